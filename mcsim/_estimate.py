@@ -1,0 +1,68 @@
+"""A Monte Carlo answer together with its standard error."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ._checks import finite
+from ._errors import InputError, warn
+
+#: An average that rests on fewer effective terms than this has no trustworthy standard error.
+FEWEST_EFFECTIVE_TERMS = 30
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A Monte Carlo answer: a number, or an array of numbers, with its standard error.
+
+    Attributes:
+        value: The estimate.
+        stderr: Its standard error, of the same shape.
+        ess: The effective sample size behind it, or NaN where that has no meaning.
+        df: The degrees of freedom of `stderr`; finite when it rests on a few groups.
+    """
+
+    value: Any
+    stderr: Any
+    ess: Any = math.nan
+    df: float = math.inf
+
+    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+        """The two ends of Student's confidence interval (the normal one if `df` is infinite)."""
+        from scipy.special import ndtri, stdtrit
+
+        if not 0 < finite("level", level) < 1:
+            raise InputError(f"level must lie between 0 and 1, not {level!r}")
+        upper = (1 + level) / 2
+        quantile = float(ndtri(upper) if math.isinf(self.df) else stdtrit(self.df, upper))
+        return self.value - quantile * self.stderr, self.value + quantile * self.stderr
+
+    def __float__(self) -> float:
+        return float(self.value)
+
+    def __str__(self) -> str:
+        if np.ndim(self.value):
+            return f"{self.value} ± {self.stderr}"
+        return f"{self.value:.6g} ± {self.stderr:.2g}"
+
+
+def effective_size(terms: ArrayLike) -> float:
+    """(Σ|t|)² / Σt²: how many equal terms a sum of `terms` is worth."""
+    sizes = np.abs(np.asarray(terms, dtype=float))
+    largest = sizes.max(initial=0.0)
+    if largest == 0:
+        return 0.0
+    sizes /= largest
+    return float(sizes.sum() ** 2 / np.square(sizes).sum())
+
+
+def warn_if_degenerate(ess: float, n: int, advice: str) -> None:
+    """Warn when a few of the `n` terms of an average carry nearly all of it."""
+    if ess < min(FEWEST_EFFECTIVE_TERMS, n / 4):
+        warn(
+            f"the estimate is degenerate: its {n:,} terms are worth {ess:.1f} equal ones, "
+            f"so its standard error cannot be trusted. {advice}"
+        )

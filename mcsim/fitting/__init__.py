@@ -1,0 +1,1 @@
+"""Maximum likelihood: one EM loop, one direct maximiser, and model comparison."""

@@ -1,0 +1,1 @@
+"""What a process is: frozen, validated values with no algorithm in them."""

@@ -1,0 +1,1 @@
+"""The deterministic methods that the samplers are checked against."""

@@ -1,0 +1,1 @@
+"""Datasets and results in, Matplotlib axes out."""

@@ -1,0 +1,1 @@
+"""The Monte Carlo methods. Nothing here imports an oracle."""

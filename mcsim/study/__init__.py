@@ -1,0 +1,1 @@
+"""Replication, checkpoints, storage and summaries. Nothing here knows a model."""
