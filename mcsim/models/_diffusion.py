@@ -1,0 +1,129 @@
+"""A diffusion, given by its drift, its volatility and its initial law."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .._checks import one_of
+from .._errors import InputError
+from .._params import FrozenParams, pack
+from ._initial_law import InitialLaw
+
+
+@dataclass(frozen=True, eq=False)
+class Diffusion:
+    """The solution of dX = drift(X) dt + volatility(X) dW, in any dimension.
+
+    In one dimension the state ``x`` and the value of each function are numbers. In d dimensions
+    ``x`` is an array of d numbers, which a function must not change. Functions may return arrays,
+    but tuples are several times faster.
+
+    Attributes:
+        drift: ``drift(x, p)``, with one number for each coordinate.
+        volatility: ``volatility(x, p)``. One number, or one for each coordinate, scales independent
+            noises. A matrix has a row for each coordinate and a column for each noise.
+        initial: A state, a frozen SciPy distribution, a list with a number or a distribution for
+            each independent coordinate, or a function ``initial(p)`` that returns one of these.
+            It sets the dimension.
+        params: The values that the functions read as ``p.name``.
+        scheme: How the state moves between the samples of a `Series`. ``"exact"`` runs it for the
+            time ``dt``, ``"implicit"`` for an exponential time of mean ``dt``, and ``"euler"``
+            takes one explicit step.
+        transition: ``transition(x, dt, z, p)``, the state a time ``dt`` after ``x``, from standard
+            normal ``z`` shaped like ``x``. Samplers then use it in place of Euler steps.
+        domain: ``(lower, upper)``, each a number or one for each coordinate, and possibly
+            infinite. The process is reflected there.
+    """
+
+    drift: Callable[..., Any]
+    volatility: Callable[..., Any]
+    initial: Any
+    _: KW_ONLY
+    params: Mapping[str, Any] = field(default_factory=FrozenParams)
+    scheme: str = "exact"
+    transition: Callable[..., Any] | None = None
+    domain: Any = (-np.inf, np.inf)
+    _law: InitialLaw = field(init=False, repr=False)
+    _volatility_shape: tuple[int, ...] = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        one_of("scheme", self.scheme, ("exact", "implicit", "euler"))
+        object.__setattr__(self, "params", FrozenParams(self.params))
+        law = self.initial
+        if callable(law) and not hasattr(law, "rvs"):
+            law = _call("initial(p)", law, self._p)
+        object.__setattr__(self, "_law", InitialLaw(law))
+        object.__setattr__(self, "domain", _domain(self.domain, self._law.centre))
+
+        d = self.dimension
+        x, z = (self._law.centre.copy(), np.zeros(d)) if d > 1 else (self._law.centre[0], 0.0)
+        self._shape("drift(x, p)", self.drift, x)
+        if self.transition is not None:
+            self._shape("transition(x, dt, z, p)", self.transition, x, np.float64(1.0), z)
+        shape = self._shape("volatility(x, p)", self.volatility, x)
+        object.__setattr__(self, "_volatility_shape", shape)
+
+    @property
+    def dimension(self) -> int:
+        """The number of coordinates of the state."""
+        return len(self._law.centre)
+
+    def replace(self, **changes: Any) -> "Diffusion":
+        """A copy with new values for some keys of `params`, or for arguments of the constructor."""
+        arguments = [item.name for item in dataclasses.fields(self) if item.init]
+        values = {name: changes.pop(name) for name in self.params if name in changes}
+        for name in changes:
+            one_of("what is replaced", name, [*self.params, *arguments])
+        params = {**changes.pop("params", self.params), **values}
+        return dataclasses.replace(self, params=params, **changes)
+
+    @property
+    def _p(self) -> Any:
+        return pack(self.params)
+
+    def _shape(self, call: str, function: Any, *args: Any) -> tuple[int, ...]:
+        """Try a function at the centre of the initial law, and check the shape of its value."""
+        value = _call(call, function, *args, self._p)
+        d = self.dimension
+        try:
+            shape = None if value is None else np.asarray(value, dtype=float).shape
+        except (TypeError, ValueError):
+            shape = None
+        wanted, fits = ("a number", shape == ()) if d == 1 else (f"{d} numbers", shape == (d,))
+        if d > 1 and call.startswith("volatility"):
+            wanted = f"a number, {d} numbers or a matrix of {d} rows"
+            fits = shape is not None and len(shape) <= 2 and shape[:1] in ((), (d,))
+        if shape is None or not fits:
+            raise InputError(
+                f"{call} must return {wanted}, as initial has dimension {d}, not {value!r}"
+            )
+        return shape
+
+
+def _call(call: str, function: Any, *args: Any) -> Any:
+    if not callable(function):
+        raise InputError(f"{call.partition('(')[0]} must be a function {call}, not {function!r}")
+    try:
+        with np.errstate(all="ignore"):
+            return function(*args)
+    except (TypeError, AttributeError, IndexError, ValueError, ArithmeticError) as error:
+        reason = str(error)
+        if isinstance(error, AttributeError) and error.obj is args[-1]:
+            reason = f"params has no {error.name!r}"
+        place = f" at x = {args[0]}" if len(args) > 1 else ""
+        raise InputError(f"{call} fails{place}: {reason}") from error
+
+
+def _domain(domain: Any, centre: np.ndarray) -> tuple[tuple[float, ...], ...]:
+    try:
+        lower, upper = (np.broadcast_to(np.asarray(end, float), centre.shape) for end in domain)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"domain must be (lower, upper), each a number or one a coordinate, not {domain!r}"
+        ) from None
+    if not np.all((lower < upper) & (lower <= centre) & (centre <= upper)):
+        raise InputError(f"domain must have lower < upper and hold initial, but is {domain!r}")
+    return tuple(lower.tolist()), tuple(upper.tolist())
