@@ -1,0 +1,109 @@
+"""Scalar functions without branches or library calls, so that loops over them vectorise."""
+
+import math
+from collections.abc import Callable
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+from numpy.polynomial import chebyshev
+
+from ._compile import jit
+
+_LN2_HIGH = 0.6931471803691238  # Its low bits are zero, so integer multiples of it are exact.
+_LN2_LOW = 1.9082149292705877e-10
+_EXP_SERIES = tuple(1 / math.factorial(k) for k in range(13))
+_ATANH_SERIES = tuple(2 / (2 * k + 1) for k in range(10))
+_SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+_SMALLEST_NORMAL = 2.0**-1022
+
+
+@intrinsic
+def _bits(context: Any, x: Any) -> Any:
+    return types.int64(types.float64), lambda _, b, __, args: b.bitcast(args[0], ir.IntType(64))
+
+
+@intrinsic
+def _from_bits(context: Any, i: Any) -> Any:
+    return types.float64(types.int64), lambda _, b, __, args: b.bitcast(args[0], ir.DoubleType())
+
+
+@intrinsic
+def _polynomial(context: Any, coefficients: Any, x: Any) -> Any:
+    """Σ c[k] x^k, unrolled by Estrin's scheme, whose short chains keep the processor busy."""
+
+    def generate(_: Any, builder: Any, __: Any, args: Any) -> Any:
+        double = ir.DoubleType()
+        kind = ir.FunctionType(double, [double] * 3)
+        multiply_add = builder.module.declare_intrinsic("llvm.fmuladd", [double], kind)
+        terms = [builder.extract_value(args[0], k) for k in range(len(coefficients))]
+        power = args[1]
+        while len(terms) > 1:
+            pairs = zip(terms[::2], terms[1::2], strict=False)
+            odd_one = terms[len(terms) // 2 * 2 :]
+            terms = [builder.call(multiply_add, [b, power, a]) for a, b in pairs] + odd_one
+            power = builder.fmul(power, power)
+        return terms[0]
+
+    return types.float64(coefficients, types.float64), generate
+
+
+@jit(forceinline=True)
+def exp(x: float) -> float:
+    """e^x to a relative error of 1e-15, with NaN, overflow and underflow as in NumPy."""
+    clipped = min(max(x, -746.0), 710.0)
+    k = np.floor(clipped * (1 / math.log(2)) + 0.5)
+    series = _polynomial(_EXP_SERIES, clipped - k * _LN2_HIGH - k * _LN2_LOW)
+    # 2^k is applied in two halves, since it can itself be out of range.
+    whole = _bits(k + 1.5 * 2.0**52) - _bits(1.5 * 2.0**52)
+    half = whole >> 1
+    value = series * _from_bits((half + 1023) << 52) * _from_bits((whole - half + 1023) << 52)
+    return value if x == x else x
+
+
+@jit(forceinline=True)
+def _log_of_normal(x: float) -> float:
+    """log x for a finite x of at least 2^-1022: x = 2^k m, and log m = 2 atanh((m-1)/(m+1))."""
+    k = (_bits(x) - _SQRT_HALF_BITS) >> 52
+    m = _from_bits(_bits(x) - (k << 52))
+    s = (m - 1) / (m + 1)
+    return k * math.log(2) + s * _polynomial(_ATANH_SERIES, s * s)
+
+
+@jit(forceinline=True)
+def log(x: float) -> float:
+    """The natural logarithm to a relative error of 1e-15, with special values as in NumPy."""
+    tiny = x < _SMALLEST_NORMAL
+    value = _log_of_normal(x * (2.0**54 if tiny else 1.0)) - (54 * math.log(2) if tiny else 0.0)
+    value = value if x < math.inf else x
+    value = value if x != 0 else -math.inf
+    return value if x >= 0 else math.nan
+
+
+# The quantile of u is (2u - 1) times a smooth function of s = sqrt(1 - log(4u(1 - u))), which is
+# interpolated here at Chebyshev points. The range of s covers 2^-54 <= u <= 1 - 2^-54.
+_S_CENTRE, _S_RADIUS = 3.55, 2.55
+
+
+def _quantile_factor(t: float) -> float:
+    w = (_S_CENTRE + _S_RADIUS * t) ** 2 - 1
+    distance = math.sqrt(-math.expm1(-w))
+    return -NormalDist().inv_cdf(math.exp(-w) / (2 + 2 * distance)) / distance
+
+
+def _interpolant(function: Callable[[float], float], degree: int) -> tuple[float, ...]:
+    series = chebyshev.chebinterpolate(np.vectorize(function), degree)
+    return tuple(map(float, chebyshev.cheb2poly(series)))
+
+
+_QUANTILE_SERIES = _interpolant(_quantile_factor, 27)
+
+
+@jit(forceinline=True)
+def normal_quantile(u: float) -> float:
+    """The standard normal quantile of 2^-54 <= u < 1, to a relative error of 2e-9."""
+    s = math.sqrt(1 - _log_of_normal(4 * u * (1 - u)))
+    return (2 * u - 1) * _polynomial(_QUANTILE_SERIES, (s - _S_CENTRE) * (1 / _S_RADIUS))
