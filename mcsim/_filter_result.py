@@ -1,0 +1,119 @@
+"""What a filter or a smoother returns, whether it is exact or made of particles."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ._errors import InputError
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class FilterResult:
+    """The law of a hidden signal over time, and the likelihood of the data.
+
+    There is a row for each row of the data, and one at the end of a window of `Events` that
+    outlasts its last event. Several subjects follow one another along ``time``, where the
+    coordinate ``subject`` tells them apart.
+
+    Attributes:
+        log_likelihood: The log density of the data, including the pieces that came before.
+        times: The time of each row.
+        subjects: The subject of each row, or None.
+        log_predictive: The log density of each row given those before it. These sum to the
+            log-likelihood of this piece of the data.
+        impossible: None, or a sentence that names the first observation that the model cannot
+            produce. The log-likelihood is then ``-inf``, and for the rest of that subject the
+            probabilities are zero.
+    """
+
+    log_likelihood: float
+    times: np.ndarray
+    subjects: np.ndarray | None = None
+    log_predictive: np.ndarray
+    impossible: str | None = None
+
+    #: Probabilities with the axes (row, state), or None if the signal has no finite set of states.
+    _laws: Any = None
+    #: The states' labels, and their values with the axes (state,) or (state, component).
+    _labels: Sequence[Any] | None = None
+    _points: Any = None
+    #: Means and standard deviations by row, where there are no `_laws` to take them from.
+    _moments: tuple[np.ndarray, np.ndarray] | None = None
+    #: What the filter that made this result needs in order to go on with ``after=``.
+    _carry: Any = field(default=None)
+
+    @cached_property
+    def probabilities(self) -> "xr.DataArray":
+        """The probability of each state, or of each point of a grid, by time and state."""
+        laws, points = self._state_laws(), self._points
+        if self._labels is not None:
+            return self._labelled("probability", laws, state=list(self._labels))
+        if points.ndim == 1:
+            return self._labelled("probability", laws, state=points)
+        labelled = self._labelled("probability", laws, state=np.arange(len(points)))
+        return labelled.assign_coords({f"x{i}": ("state", x) for i, x in enumerate(points.T)})
+
+    @cached_property
+    def mean(self) -> "xr.DataArray":
+        """The signal's mean by time. States whose labels are not numbers count as 0, 1, ..."""
+        if self._moments is not None:
+            return self._labelled("mean", self._moments[0])
+        return self._labelled("mean", self._state_laws() @ self._points)
+
+    @cached_property
+    def sd(self) -> "xr.DataArray":
+        """The signal's standard deviation by time."""
+        if self._moments is not None:
+            return self._labelled("sd", self._moments[1])
+        laws, centred = self._state_laws(), self._points - self._points.mean(axis=0)
+        variance = laws @ centred**2 - (laws @ centred) ** 2
+        return self._labelled("sd", np.sqrt(np.maximum(variance, 0.0)))
+
+    def expectation(self, function: Callable[[Any], Any]) -> "xr.DataArray":
+        """The mean of ``function(x)`` by time."""
+        laws = self._state_laws()
+        return self._labelled("expectation", laws @ np.array([function(x) for x in self._points]))
+
+    def plot(self, *, subject: Any = None, ax: Any = None) -> Any:
+        """Draw a chain's probabilities, or a diffusion's mean in a band, and return the axes.
+
+        Of several subjects the first is drawn, unless `subject` names another.
+        """
+        from .plots._filter import plot_filter
+
+        return plot_filter(self, subject, ax)
+
+    def __repr__(self) -> str:
+        note = "" if self.impossible is None else f"; {self.impossible}"
+        return (
+            f"<{type(self).__name__}: {len(self.times):,} rows, "
+            f"log-likelihood {self.log_likelihood:.10g}{note}>"
+        )
+
+    def _state_laws(self) -> np.ndarray:
+        if self._laws is None:
+            raise InputError("this signal has no finite set of states; see mean and sd")
+        return self._laws
+
+    def _labelled(self, name: str, values: np.ndarray, **second: Any) -> "xr.DataArray":
+        """`values` by time, with a second axis named by the keyword, or else "component"."""
+        return by_time(name, values, self.times, self.subjects, **second)
+
+
+def by_time(
+    name: str, values: np.ndarray, times: np.ndarray, subjects: Any, **second: Any
+) -> "xr.DataArray":
+    """Label an array whose first axis runs over the rows of a result."""
+    import xarray as xr
+
+    coords = {"time": times, **second}
+    if subjects is not None:
+        coords["subject"] = ("time", subjects)
+    dims = ("time", *(second or ["component"]))[: values.ndim]
+    return xr.DataArray(values, coords=coords, dims=dims, name=name)

@@ -1,0 +1,77 @@
+"""The values of a user's function of the hidden state, at every state of a chain or a grid."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._compile import compiled
+from .._errors import InputError
+from .._limits import check_limit
+
+#: Up to this many calls, Python takes less time than finding the compiled function would.
+_FEW_CALLS = 256
+
+
+def tabulate(
+    call: str,
+    function: Callable[..., Any],
+    points: np.ndarray,
+    p: Any,
+    *,
+    seen: np.ndarray | None = None,
+    signed: bool = False,
+) -> np.ndarray:
+    """``function(x, p)`` for each x in `points`, or ``function(x, y, p)`` for each y in `seen` too.
+
+    The result has the axes (y, x, component); the first has length one without `seen`. `call`
+    names the function in messages. Values must be finite, and not negative unless `signed`.
+    """
+
+    def of_state(x: Any, y: Any, p: Any) -> Any:
+        return function(x, p)
+
+    evaluate, ys = (of_state, np.zeros(1)) if seen is None else (function, seen)
+    if not len(ys):
+        return np.empty((0, len(points), 1))
+    try:
+        with np.errstate(all="ignore"):
+            first = np.array(evaluate(points[0], ys[0], p), dtype=float)
+            if first.ndim > 1:
+                raise ValueError(f"it must return a number or a tuple of them, not {first!r}")
+            check_limit("array_bytes", 8 * len(ys) * len(points) * first.size, call)
+            table = np.empty((len(ys), len(points), first.size))
+            fill = _filler(evaluate, scalar=first.ndim == 0)
+            (fill if len(ys) * len(points) <= _FEW_CALLS else compiled(fill))(points, ys, p, table)
+    except (TypeError, AttributeError, LookupError, ValueError, ArithmeticError) as error:
+        if isinstance(error, InputError):
+            raise
+        unknown = isinstance(error, AttributeError) and error.obj is p
+        reason = f"params has no {error.name!r}" if unknown else error  # type: ignore[union-attr]
+        raise InputError(f"{call} fails: {reason}") from error
+
+    bad = ~np.isfinite(table) if signed else ~(np.isfinite(table) & (table >= 0))
+    if bad.any():
+        j, i, c = np.argwhere(bad)[0]
+        where = f"x = {points[i]}" + ("" if seen is None else f", y = {ys[j]}")
+        wanted = "finite" if signed else "finite and not negative"
+        raise InputError(f"{call} must be {wanted}, but gives {table[j, i, c]} at {where}, p = {p}")
+    return table
+
+
+def _filler(function: Callable[..., Any], *, scalar: bool) -> Callable[..., None]:
+    def fill_numbers(points: np.ndarray, ys: np.ndarray, p: Any, table: np.ndarray) -> None:
+        for j in range(len(ys)):
+            for i in range(len(points)):
+                table[j, i, 0] = function(points[i], ys[j], p)
+
+    def fill_tuples(points: np.ndarray, ys: np.ndarray, p: Any, table: np.ndarray) -> None:
+        for j in range(len(ys)):
+            for i in range(len(points)):
+                values = function(points[i], ys[j], p)
+                if len(values) != table.shape[2]:
+                    raise ValueError("it must always return the same number of values")
+                for c in range(table.shape[2]):
+                    table[j, i, c] = values[c]
+
+    return fill_numbers if scalar else fill_tuples
