@@ -1,0 +1,109 @@
+"""Direct maximisation of a log-likelihood."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._checks import count, positive
+from ._search import TOLERANCE, Search, require_possible, rounding
+from ._space import Params, Space
+from ._surface import Gradient, LogLikelihood, Quadratic, Surface
+
+
+def maximize(
+    log_likelihood: LogLikelihood | None,
+    space: Space,
+    *,
+    gradient: Gradient | None = None,
+    start: Params | None = None,
+    max_iterations: int = 1000,
+    tolerance: float = TOLERANCE,
+    certify: bool = True,
+) -> Search:
+    """Climb by BFGS until a Newton step promises less than `tolerance`.
+
+    Either function will do; without `gradient`, slopes come from central differences. Each round
+    of BFGS works in coordinates that the measured curvature makes round, so that a unit is about
+    one standard error. A point at which a function raises InputError counts as impossible.
+    Without `certify` there is one round and no verdict on it, which is enough for an M-step.
+    """
+    limit = count("max_iterations", max_iterations, least=0)
+    surface, search = Surface(space, log_likelihood, gradient), Search()
+    start = space.start if start is None else start
+    search.add(start, surface.strict_value(start))
+    require_possible(search.log_likelihood)
+    tolerance = max(positive("tolerance", tolerance), rounding(search.log_likelihood))
+
+    vector = space.to_vector(start)
+    local = surface.quadratic(vector, diagonal=True)
+    while space.size and len(search.points) <= limit:
+        before = search.log_likelihood
+        vector = _climb(surface, space, vector, local, search, limit, tolerance)
+        if not certify:
+            return search
+        local = surface.quadratic(vector)
+        stalled = search.log_likelihood - before <= tolerance
+        if (escape := _leave_saddle(surface, vector, local, search.log_likelihood)) is not None:
+            vector = escape
+            if len(search.points) <= limit:
+                search.add(space.to_params(vector), surface.value_and_slope(vector)[0])
+        elif local.gain() < (1000 if stalled else 1) * tolerance:
+            search.converged = True
+            break
+        elif stalled:
+            search.problem = (
+                "the search has not converged: it is stuck on a slope. If the model refuses some "
+                "values of its parameters, give bounds= that exclude them"
+            )
+            break
+    search.converged |= space.size == 0
+    if not search.converged and not search.problem:
+        search.problem = f"the search has not converged in {limit} iterations. Raise max_iterations"
+    return search
+
+
+def _climb(
+    surface: Surface,
+    space: Space,
+    origin: np.ndarray,
+    local: Quadratic,
+    search: Search,
+    limit: int,
+    tolerance: float,
+) -> np.ndarray:
+    """One run of BFGS from `origin`, whose iterates join `search`. Returns where it ended."""
+    from scipy.optimize import minimize
+
+    directions, curvatures = local.axes()
+    basis = directions / np.sqrt(np.where(curvatures, np.abs(curvatures), 1.0))
+    base, reached = search.log_likelihood, [origin]
+
+    def loss(w: np.ndarray) -> tuple[float, np.ndarray]:
+        value, slope = surface.value_and_slope(origin + basis @ w)
+        # A line search can back away from a finite wall, but not from an infinite one.
+        return (base - value if value > -math.inf else 1.0), -slope @ basis
+
+    def record(intermediate_result: Any) -> None:
+        reached.append(origin + basis @ intermediate_result.x)
+        search.add(space.to_params(reached[-1]), base - intermediate_result.fun)
+
+    options = {"maxiter": limit + 1 - len(search.points), "gtol": tolerance**0.5 / 4, "norm": 2}
+    minimize(loss, np.zeros(origin.size), jac=True, method="BFGS", callback=record, options=options)
+    return reached[-1]
+
+
+def _leave_saddle(
+    surface: Surface, vector: np.ndarray, local: Quadratic, value: float
+) -> np.ndarray | None:
+    """A higher point along a direction of upward curvature, if there is one.
+
+    A start that lies on a bound has no slope in the coordinates, so this is how it leaves.
+    """
+    directions, curvatures = local.axes()
+    if curvatures[0] < 0:
+        for length in (1, -1, 0.1, -0.1, 0.01, -0.01):
+            point = vector + length * directions[:, 0] / math.sqrt(-curvatures[0])
+            if surface.value_and_slope(point)[0] > value + max(1e-6, 100 * rounding(value)):
+                return point
+    return None

@@ -1,0 +1,129 @@
+"""A log-likelihood as a function of free coordinates, with its slope and curvature."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from .._errors import InputError
+from ._search import rounding
+from ._space import Params, Space
+
+LogLikelihood: TypeAlias = Callable[[Params], float]
+#: Gives the log-likelihood together with its derivative by each free parameter.
+Gradient: TypeAlias = Callable[[Params], tuple[float, Mapping[str, Any]]]
+
+#: An eigenvalue of the information's correlation form below this marks a flat direction.
+_FLAT = 1e-6
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """The slope and the information (minus the Hessian) at one point, in coordinates."""
+
+    slope: np.ndarray
+    information: np.ndarray
+
+    def axes(self) -> tuple[np.ndarray, np.ndarray]:
+        """Directions, as columns, that make the information diagonal, and that diagonal.
+
+        Each coordinate is first scaled to unit information, so that the diagonal has no units.
+        Flat directions get exactly zero.
+        """
+        scale = np.sqrt(np.abs(np.diag(self.information)))
+        scale[scale == 0] = 1
+        values, vectors = np.linalg.eigh(self.information / np.outer(scale, scale))
+        return vectors / scale[:, None], np.where(np.abs(values) > _FLAT, values, 0.0)
+
+    def gain(self) -> float:
+        """What a Newton step would add to the log-likelihood."""
+        directions, values = self.axes()
+        return float(np.sum((self.slope @ directions) ** 2 / np.maximum(abs(values), _FLAT)) / 2)
+
+
+class Surface:
+    """The log-likelihood over a `Space`. It is −inf wherever the model refuses the parameters."""
+
+    def __init__(
+        self, space: Space, log_likelihood: LogLikelihood | None, gradient: Gradient | None
+    ) -> None:
+        self._space = space
+        self._log_likelihood = log_likelihood
+        self._gradient = gradient
+        self._steps = np.full(space.size, 1e-3)
+
+    def strict_value(self, params: Params) -> float:
+        """The log-likelihood at parameters that the user chose, whose errors are not hidden."""
+        if self._log_likelihood is not None:
+            return float(self._log_likelihood(params))
+        assert self._gradient is not None
+        return float(self._gradient(params)[0])
+
+    def value_and_slope(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
+        value, slope = self._evaluate(vector)
+        if self._gradient is None and value > -math.inf:
+            for i, shift in enumerate(np.diag(self._steps / 10)):
+                up, down = self._evaluate(vector + shift)[0], self._evaluate(vector - shift)[0]
+                rises = [rise for rise in (up - value, value - down) if math.isfinite(rise)]
+                slope[i] = np.mean(rises) / shift[i] if rises else 0.0
+        return value, slope
+
+    def quadratic(self, vector: np.ndarray, *, diagonal: bool = False) -> Quadratic:
+        """The expansion at `vector` by central differences; if `diagonal`, without cross terms."""
+        value, slope = self._evaluate(vector)
+        information, drops = np.zeros((2, vector.size, vector.size))
+        for i in range(vector.size):
+            (up, up_slope), (down, down_slope) = self._probe(vector, value, i)
+            if math.isfinite(up + down) and abs(2 * value - up - down) > 10 * rounding(value):
+                drops[i, i] = 2 * value - up - down
+                information[i] = (down_slope - up_slope) / (2 * self._steps[i])
+        curved = np.diag(drops) != 0
+
+        if self._gradient is None:
+            slope, shifts = self.value_and_slope(vector)[1], np.diag(self._steps)
+            for i, j in zip(*np.triu_indices(0 if diagonal else vector.size, 1), strict=True):
+                ends = (self._evaluate(vector + way * (shifts[i] + shifts[j])) for way in (1, -1))
+                drop = 2 * value - sum(end[0] for end in ends)
+                if math.isfinite(drop):
+                    drops[i, j] = drops[j, i] = (drop - drops[i, i] - drops[j, j]) / 2
+            information = drops / np.outer(self._steps, self._steps)
+        keep = np.diag(curved) if diagonal else np.outer(curved, curved)
+        return Quadratic(slope, keep * (information + information.T) / 2)
+
+    def _probe(self, vector: np.ndarray, value: float, i: int) -> list[tuple[float, np.ndarray]]:
+        """Both neighbours along coordinate `i`, about a hundredth of a standard error away.
+
+        The step is fitted to the curvature, so a poor scale for a parameter does no harm.
+        """
+        target = max(3e-5, 1e4 * rounding(value))
+        shift = np.zeros(vector.size)
+        step = self._steps[i]
+        for _ in range(10):
+            shift[i] = step
+            ends = [self._evaluate(vector + shift), self._evaluate(vector - shift)]
+            drop = abs(2 * value - ends[0][0] - ends[1][0])
+            if target / 30 < drop < target * 30:
+                self._steps[i] = step
+                return ends
+            step *= np.clip(math.sqrt(target / drop) if drop else math.inf, 0.03, 30)
+        return [(value, np.zeros(vector.size))] * 2
+
+    def _evaluate(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
+        """The log-likelihood, and its slope where a gradient was supplied (else zeros)."""
+        slope = np.zeros(vector.size)
+        try:
+            with np.errstate(all="ignore"):
+                params = self._space.to_params(vector)
+                if self._gradient is None:
+                    value = self.strict_value(params)
+                else:
+                    value, gradient = self._gradient(params)
+                    if math.isfinite(value):
+                        slope = self._space.pull_back(vector, gradient)
+        except InputError:
+            value = -math.inf
+        if math.isfinite(value) and np.isfinite(slope).all():
+            return float(value), slope
+        return -math.inf, np.zeros(vector.size)

@@ -1,0 +1,94 @@
+"""Standard errors from the observed information."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ._space import Generator, Params, Probabilities, Space, label
+from ._surface import Gradient, LogLikelihood, Quadratic, Surface
+
+#: An estimate within this many standard errors of a bound is on it.
+_ON_BOUND = 0.01
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """What the curvature of the log-likelihood says about a point.
+
+    Attributes:
+        stderr: By parameter: zero for an entry that was held, NaN for one that has none.
+        boundary: The entries that lie on a bound.
+        undetermined: The entries along which the log-likelihood does not curve downward.
+        gain: What a Newton step from the point would add to the log-likelihood.
+    """
+
+    stderr: Params
+    boundary: tuple[str, ...] = ()
+    undetermined: tuple[str, ...] = ()
+    gain: float = 0.0
+
+
+def standard_errors(
+    log_likelihood: LogLikelihood | None,
+    space: Space,
+    params: Params,
+    *,
+    gradient: Gradient | None = None,
+) -> Uncertainty:
+    """The errors at the maximum `params`, by differences of `gradient` or else of the function."""
+    surface = Surface(space, log_likelihood, gradient)
+    return _read(space, params, surface.quadratic(space.to_vector(params)))
+
+
+def errors_from_information(
+    information: ArrayLike, space: Space, params: Params, *, names: Sequence[str] | None = None
+) -> Uncertainty:
+    """The errors from a given information matrix.
+
+    Its rows are the space's coordinates or, with `names`, the entries of those parameters in order
+    (fixed ones may be among them).
+    """
+    matrix = np.atleast_2d(np.asarray(information, dtype=float))
+    if names is not None:
+        jacobian = space.jacobian(space.to_vector(params))
+        rows = np.vstack([jacobian[n].reshape(np.size(params[n]), space.size) for n in names])
+        matrix = rows.T @ matrix @ rows
+    matrix = matrix if np.isfinite(matrix).all() else np.zeros_like(matrix)
+    return _read(space, params, Quadratic(np.zeros(space.size), (matrix + matrix.T) / 2))
+
+
+def _read(space: Space, params: Params, local: Quadratic) -> Uncertainty:
+    """Carry the inverse information over to the parameters by the delta method.
+
+    At a bound the map from the coordinates folds, so the other errors come out as if the
+    parameter there were held.
+    """
+    directions, curvatures = local.axes()
+    curved = curvatures > 0
+    stderr, boundary, undetermined = {}, [], []
+    for name, jacobian in space.jacobian(space.to_vector(params)).items():
+        value, free = np.asarray(params[name]), space.free[name]
+        loads = (jacobian @ directions) ** 2
+        error = np.sqrt((loads[..., curved] / curvatures[curved]).sum(axis=-1))
+        lost = loads[..., ~curved].sum(axis=-1) > 1e-4 * loads.sum(axis=-1)
+        room = _room(space, name, value)
+        on_bound = free & (room <= _ON_BOUND * np.where(lost, 0, error))
+        error = np.where(on_bound | lost, np.nan, error)
+        if isinstance(space.kinds[name], Generator):
+            stuck = free.any(axis=-1) & (on_bound == free).all(axis=-1)
+            error[stuck[..., None] & np.eye(value.shape[-1], dtype=bool)] = np.nan
+        stderr[name] = error if error.ndim else float(error)
+        boundary += [label(name, index) for index in np.argwhere(on_bound)]
+        undetermined += [label(name, index) for index in np.argwhere(lost & free & ~on_bound)]
+    return Uncertainty(stderr, tuple(boundary), tuple(undetermined), local.gain())
+
+
+def _room(space: Space, name: str, value: np.ndarray) -> np.ndarray:
+    """How far each entry is from its nearest bound."""
+    room = np.minimum(value - space.lower[name], space.upper[name] - value)
+    if isinstance(space.kinds[name], Probabilities):
+        share = np.where(space.free[name], value, 0)
+        room = np.minimum(room, share.sum(axis=-1, keepdims=True) - share)
+    return room
