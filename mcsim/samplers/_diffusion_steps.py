@@ -1,0 +1,232 @@
+"""Moving a diffusion forward: one step to inline in a kernel, a whole cloud, or along times."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._checks import positive
+from .._compile import compiled
+from .._errors import InputError
+from .._limits import check_limit
+from ..models._diffusion import Diffusion
+from ..models._diffusion_terms import borrow, flatten, tabulator, term_count
+
+#: The default Euler step, as a share of the signal's time scale and of the time simulated.
+_OF_TIME_SCALE, _OF_SPAN = 0.01, 0.005
+_MOST_STEPS = 1e9
+
+
+def noise_count(signal: Diffusion) -> int:
+    """How many standard normals one step takes."""
+    shape = signal._volatility_shape
+    return shape[1] if len(shape) == 2 and signal.transition is None else signal.dimension
+
+
+def workspace(signal: Diffusion) -> np.ndarray:
+    """Scratch space for the step of a vector state."""
+    return np.empty(term_count(signal))
+
+
+def stepper(signal: Diffusion) -> Callable[..., Any]:
+    """One step, by Euler's method or the user's transition, as a closure for `compiled` kernels.
+
+    In one dimension ``step(x, dt, z, p)`` returns the new state. Otherwise
+    ``step(x, dt, z, p, work)`` changes ``x`` in place. NaN is passed on.
+    """
+    return _scalar_step(signal) if signal.dimension == 1 else _vector_step(signal)
+
+
+def _scalar_step(signal: Diffusion) -> Callable[..., Any]:
+    drift, volatility = signal.drift, signal.volatility
+    (lower,), (upper,) = signal.domain
+
+    def euler(x: float, dt: float, z: float, p: Any) -> float:
+        return x + drift(x, p) * dt + volatility(x, p) * math.sqrt(dt) * z
+
+    free = signal.transition or euler
+
+    def reflected(x: float, dt: float, z: float, p: Any) -> float:
+        return _reflect(free(x, dt, z, p), lower, upper)
+
+    return reflected if np.isfinite(signal.domain).any() else free
+
+
+def _vector_step(signal: Diffusion) -> Callable[..., Any]:
+    drift, volatility = signal.drift, signal.volatility
+    transition: Any = signal.transition
+    d, noises, rank = signal.dimension, noise_count(signal), len(signal._volatility_shape)
+    lower, upper = signal.domain
+
+    def euler(x: np.ndarray, dt: float, z: np.ndarray, p: Any, work: np.ndarray) -> None:
+        flatten(drift(x, p), work, 0)
+        flatten(volatility(x, p), work, d)
+        for i in range(d):
+            if rank == 2:
+                shock = 0.0
+                for j in range(noises):
+                    shock += work[d + i * noises + j] * z[j]
+            else:
+                shock = work[d + i * rank] * z[i]
+            x[i] = _reflect(x[i] + work[i] * dt + shock * math.sqrt(dt), lower[i], upper[i])
+
+    def exact(x: np.ndarray, dt: float, z: np.ndarray, p: Any, work: np.ndarray) -> None:
+        flatten(transition(x, dt, z, p), work, 0)
+        for i in range(d):
+            x[i] = _reflect(work[i], lower[i], upper[i])
+
+    return euler if transition is None else exact
+
+
+def _reflect(x: float, lower: float, upper: float) -> float:
+    if x < lower or x > upper:
+        width = upper - lower
+        if width == math.inf:
+            return 2 * (lower if x < lower else upper) - x
+        return upper - abs((x - lower) % (2 * width) - width)
+    return x
+
+
+def step_error(signal: Diffusion, x: Any) -> InputError:
+    """The error for a step from `x` that gave no finite state."""
+    state = np.squeeze(x).tolist()
+    if signal.transition is not None:
+        return InputError(f"transition(x, dt, z, p) is not finite at x = {state}, {signal.params}")
+    return InputError(
+        f"the drift or the volatility is not finite at x = {state}, with {signal.params}. If the "
+        "state must stay in a range, give the Diffusion a domain; if the Euler steps are "
+        "unstable, give a smaller max_step"
+    )
+
+
+def step_limit(signal: Diffusion, max_step: float | None, span: float) -> float:
+    """The longest step to take over a time `span`: `max_step`, or a default free of units."""
+    if max_step is not None:
+        max_step = positive("max_step", max_step)
+    if signal.transition is not None or span <= 0:
+        return math.inf
+    step = max_step or 1 / max(_stiffness(signal, span) / _OF_TIME_SCALE, 1 / (_OF_SPAN * span))
+    if span / step > _MOST_STEPS:
+        raise InputError(
+            f"a time of {span:.6g} takes {span / step:.2g} Euler steps of {step:.3g}; give a "
+            "larger max_step, or give the Diffusion its exact transition"
+        )
+    return step
+
+
+def _stiffness(signal: Diffusion, span: float) -> float:
+    """How fast the drift and the volatility respond to the state, near the initial law."""
+    tabulate, law, d = tabulator(signal), signal._law, signal.dimension
+    drift, covariance = tabulate(law.centre[None], signal._p)
+    travel = np.sqrt(covariance[0].diagonal() * span) + np.abs(drift[0]) * span
+    reach = np.maximum(law.spread, _OF_SPAN * travel)
+    reach = np.where(reach > 0, reach, 1e-3 * np.abs(law.centre))
+    offsets = np.concatenate([-np.diag(reach), np.diag(reach)])
+    states = np.clip(law.centre + offsets, *signal.domain)
+    drift, covariance = tabulate(states, signal._p)
+    with np.errstate(all="ignore"):
+        width = (states[d:] - states[:d]).diagonal()
+        slopes = (drift[d:] - drift[:d]) / width[:, None]
+        scales = np.sqrt(np.einsum("nii->ni", covariance))
+        noise = np.square((scales[d:] - scales[:d]).diagonal() / width)
+    slopes, noise = (np.where(np.isfinite(x), x, 0.0) for x in (slopes, noise))
+    return float(max(np.abs(np.linalg.eigvals(slopes)).max(), noise.max()))
+
+
+def mover(signal: Diffusion) -> Callable[..., None]:
+    """``move(states, durations, max_step, rng)``, which moves the rows of `states` in place.
+
+    `durations` is one time for all rows, or one for each.
+    """
+    walk = walker(signal)
+
+    def move(states: np.ndarray, durations: Any, max_step: float, rng: np.random.Generator) -> None:
+        out = np.empty((len(states), 2, signal.dimension))
+        out[:, 0] = states
+        walk(out, np.array(durations, dtype=float, ndmin=2), max_step, rng)
+        states[:] = out[:, 1]
+
+    return move
+
+
+def sample_states(
+    signal: Diffusion,
+    times: np.ndarray,
+    n: int,
+    rng: np.random.Generator,
+    max_step: float | None = None,
+    series: bool = False,
+) -> np.ndarray:
+    """`n` paths at `times`, as (n, times, d); the initial law holds at the first time.
+
+    With `series`, the state moves between the times by the signal's scheme.
+    """
+    check_limit("array_bytes", 8 * n * len(times) * signal.dimension, "the simulated signal")
+    durations = np.diff(np.asarray(times, dtype=float))[:, None]
+    max_step = step_limit(signal, max_step, float(durations.sum()))
+    if series and signal.scheme == "implicit":
+        durations = durations * rng.standard_exponential((len(durations), n))
+    elif series and signal.scheme == "euler":
+        signal, max_step = dataclasses.replace(signal, transition=None), math.inf
+    paths = np.empty((n, len(times), signal.dimension))
+    paths[:, 0] = signal._law.draw(n, rng)
+    walker(signal)(paths, durations, max_step, rng)
+    return paths
+
+
+def walker(signal: Diffusion) -> Callable[..., None]:
+    """``walk(paths, durations, max_step, rng)``, which fills paths (n, times, d) from their starts.
+
+    `durations` has a row for each interval, with one column, or one for each path.
+    """
+    step, p, d, noises = stepper(signal), signal._p, signal.dimension, noise_count(signal)
+
+    def scalar(x: Any, i: int, dt: float, z: Any, p: Any, work: Any) -> None:
+        x[i, 0] = step(x[i, 0], dt, z[0], p)
+
+    def vector(x: Any, i: int, dt: float, z: Any, p: Any, work: Any) -> None:
+        step(x[i], dt, z, p, work)
+
+    advance = scalar if d == 1 else vector
+
+    def kernel(
+        paths: Any, x: Any, steps: Any, dt: Any, z: Any, p: Any, work: Any, rng: Any, before: Any
+    ) -> bool:
+        x, z, work = borrow(x), borrow(z), borrow(work)
+        own = 1 if steps.shape[1] > 1 else 0
+        for interval in range(len(steps)):
+            most = 0
+            for i in range(steps.shape[1]):
+                most = max(most, steps[interval, i])
+            # The paths take turns, so that no step waits for the one before it.
+            for k in range(most):
+                for i in range(len(x)):
+                    if k >= steps[interval, i * own]:
+                        continue
+                    for j in range(noises):
+                        z[j] = rng.standard_normal()
+                    for j in range(d):
+                        before[j] = x[i, j]
+                    advance(x, i, dt[interval, i * own], z, p, work)
+                    for j in range(d):
+                        if not math.isfinite(x[i, j]):
+                            return False
+            for i in range(len(x)):
+                for j in range(d):
+                    paths[i, interval + 1, j] = x[i, j]
+        return True
+
+    run = compiled(kernel)
+
+    def walk(paths: np.ndarray, durations: np.ndarray, max_step: float, rng: Any) -> None:
+        # The factor keeps rounding from adding a step to a whole number of them.
+        steps = np.maximum(np.ceil(durations / max_step * (1 - 1e-9)), durations > 0).astype(int)
+        dt = durations / np.maximum(steps, 1)
+        x, z, before = paths[:, 0].copy(), np.empty(noises), np.empty(d)
+        with np.errstate(all="ignore"):
+            if not run(paths, x, steps, dt, z, p, workspace(signal), rng, before):
+                raise step_error(signal, before)
+
+    return walk
