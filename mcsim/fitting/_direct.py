@@ -44,7 +44,7 @@ def maximize(
             return search
         local = surface.quadratic(vector)
         stalled = search.log_likelihood - before <= tolerance
-        if (escape := _leave_saddle(surface, vector, local, search.log_likelihood)) is not None:
+        if (escape := surface.leave_saddle(vector, local)) is not None:
             vector = escape
             if len(search.points) <= limit:
                 search.add(space.to_params(vector), surface.value_and_slope(vector)[0])
@@ -91,19 +91,3 @@ def _climb(
     options = {"maxiter": limit + 1 - len(search.points), "gtol": tolerance**0.5 / 4, "norm": 2}
     minimize(loss, np.zeros(origin.size), jac=True, method="BFGS", callback=record, options=options)
     return reached[-1]
-
-
-def _leave_saddle(
-    surface: Surface, vector: np.ndarray, local: Quadratic, value: float
-) -> np.ndarray | None:
-    """A higher point along a direction of upward curvature, if there is one.
-
-    A start that lies on a bound has no slope in the coordinates, so this is how it leaves.
-    """
-    directions, curvatures = local.axes()
-    if curvatures[0] < 0:
-        for length in (1, -1, 0.1, -0.1, 0.01, -0.01):
-            point = vector + length * directions[:, 0] / math.sqrt(-curvatures[0])
-            if surface.value_and_slope(point)[0] > value + max(1e-6, 100 * rounding(value)):
-                return point
-    return None

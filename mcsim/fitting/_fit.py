@@ -1,24 +1,75 @@
 """`fit`, which hands each kind of model to its own module."""
 
+import inspect
+from collections.abc import Callable
 from typing import Any
 
+from .._errors import InputError
+from ..models._diffusion import Diffusion
+from ..models._hidden import HiddenModel
+from ..models._markov_chain import MarkovChain
 from ._result import Fit
 
 
 def fit(model: Any, data: Any, **options: Any) -> Fit:
-    """Estimate the parameters of `model` from `data` by maximum likelihood, starting from `model`."""
-    if any(kind.__name__ == "DiscreteChain" for kind in type(model).__mro__):
-        from ._discrete import fit_discrete
+    """Estimate a model's parameters from data by maximum likelihood.
 
-        return fit_discrete(model, data, **options)
+    The search starts from the values in `model`, and a rate or a probability that starts at zero
+    stays there. The options below serve every kind of model. A chain in discrete time has more for
+    its Monte Carlo E-step, and a `Diffusion` signal takes ``grid=``.
 
-    from ..models._diffusion import Diffusion
+    Args:
+        model: A `MarkovChain`, a chain in discrete time, or a hidden model (`WhiteNoise`, `MMPP`,
+            `CTHMM`, `CMOM`).
+        data: The `Series`, `Events` or `Visits` that the model describes.
+        method: "em" uses the smoother, or forward-reverse sampling for a chain in discrete time.
+            "filter-em" takes the same steps with filters alone, in memory that does not grow with
+            the data. "direct" climbs the log-likelihood by BFGS.
+        fixed: The parameters to hold at their starting values. A name can pick one row or one
+            entry, as ``"rates[0, 1]"`` does.
+        bounds: ``{name: (lower, upper)}``, with names as in `fixed` and None for no bound.
+        accelerate: Whether to extrapolate along exact EM steps. It never lowers the likelihood.
+        max_iterations: The number of iterations at which to give up, with a warning.
+        tolerance: An exact search stops when it estimates that less than this remains to be
+            gained in log-likelihood.
+        iterations: Take just this many plain EM steps, with no warning about convergence.
+        restarts: The number of further searches, from random starts around `model`. The highest
+            maximum is kept.
+        rng: A seed, SeedSequence or Generator, for the restarts and for Monte Carlo E-steps.
+        stderr: False skips the standard errors, which cost a few E-steps for each parameter.
 
-    if isinstance(getattr(model, "signal", None), Diffusion):
+    Returns:
+        A `Fit`, with the estimates, their standard errors and the history of the search.
+    """
+    fitter = _fitter(model)
+    accepted = list(inspect.signature(fitter).parameters.values())[2:]
+    names = [option.name for option in accepted]
+    unknown = [name for name in options if name not in names]
+    if unknown and all(option.kind is not option.VAR_KEYWORD for option in accepted):
+        raise InputError(
+            f"fit has no option {unknown[0]!r} for this {type(model).__name__}; it has "
+            f"{', '.join(names)}"
+        )
+    return fitter(model, data, **options)
+
+
+def _fitter(model: Any) -> Callable[..., Fit]:
+    if isinstance(model, HiddenModel) and isinstance(model.signal, Diffusion):
         from ._diffusion import fit_diffusion
 
-        return fit_diffusion(model, data, **options)
+        return fit_diffusion
+    if isinstance(model, HiddenModel | MarkovChain):
+        from ._hidden import fit_hidden
 
-    from ._hidden import fit_hidden
+        return fit_hidden
 
-    return fit_hidden(model, data, **options)
+    from ..models._discrete_chain import DiscreteChain
+
+    if isinstance(model, DiscreteChain):
+        from ._discrete import fit_discrete
+
+        return fit_discrete
+    raise InputError(
+        "fit takes a MarkovChain, a chain in discrete time or a hidden model (WhiteNoise, MMPP, "
+        f"CTHMM, CMOM) and then the data, but its first argument is a {type(model).__name__}"
+    )

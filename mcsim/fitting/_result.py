@@ -138,16 +138,11 @@ def make_fit(
     Without `uncertainty`, every estimated entry has a standard error of NaN. `dims` names the axes
     of array parameters in the history.
     """
-
-    def filled(fill: float) -> Params:
-        arrays = {name: np.where(free, fill, 0.0) for name, free in space.free.items()}
-        return {name: array if array.ndim else float(array) for name, array in arrays.items()}
-
-    uncertainty = uncertainty or Uncertainty(filled(math.nan))
+    uncertainty = uncertainty or Uncertainty.unknown(space)
     if search.converged and uncertainty.gain > max(100 * search.tolerance, 1e-3):
         problem = (
-            "EM has not converged: it has all but stopped, yet the curvature shows about "
-            f"{uncertainty.gain:.2g} still to gain. Go on from fit.model with method='direct'"
+            "EM has not converged: it has all but stopped, on a gentle slope or at a saddle. Go on "
+            "from fit.model with method='direct'"
         )
         search = replace(search, converged=False, problem=problem)
     if search.problem:
@@ -162,7 +157,7 @@ def make_fit(
         model,
         search.params,
         uncertainty.stderr,
-        filled(0.0) | dict(monte_carlo_error or {}),
+        space.fill(0.0) | dict(monte_carlo_error or {}),
         search.log_likelihood,
         search.converged,
         uncertainty.boundary,

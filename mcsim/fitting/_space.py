@@ -1,5 +1,6 @@
 """The space in which a fit searches: named parameters on one side, a free vector on the other."""
 
+import copy
 import math
 import re
 from collections.abc import Iterable, Iterator, Mapping
@@ -10,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._errors import InputError
+from .._limits import check_limit
 from ._charts import Chart, ClosedRay, Interval, Line, OpenRay, Simplex
 
 Params: TypeAlias = dict[str, Any]
@@ -38,6 +40,8 @@ class Positive:
 class Rates:
     """Numbers that may fall to zero. One that starts at zero stays there."""
 
+    upper: float = math.inf
+
 
 @dataclass(frozen=True)
 class Generator:
@@ -61,6 +65,17 @@ def label(name: str, index: Iterable[int]) -> str:
     """How one entry is written in `fixed` and in reports: ``rates[0, 1]``."""
     inside = ", ".join(str(i) for i in index)
     return f"{name}[{inside}]" if inside else name
+
+
+def entries(fixed: Fixed) -> list[str]:
+    """The names in `fixed`, which may be one name alone."""
+    if fixed is None or isinstance(fixed, str):
+        return [] if fixed is None else [fixed]
+    if isinstance(fixed, Mapping) or not isinstance(fixed, Iterable):
+        raise InputError(
+            f"fixed must list names, not be {fixed!r}; they are held at the model's own values"
+        )
+    return list(fixed)
 
 
 class Space:
@@ -92,8 +107,8 @@ class Space:
         self.upper: dict[str, np.ndarray] = {}
         for name in start:
             self._constrain(name)
-        for entry in [fixed] if isinstance(fixed, str) else () if fixed is None else fixed:
-            name, index = self._locate(entry, "fixed")
+        for entry in entries(fixed):
+            name, index = self.locate(entry, "fixed")
             self.free[name][index] = False
         if bounds is not None and not isinstance(bounds, Mapping):
             raise InputError(f"bounds must map names to (lower, upper), not {bounds!r}")
@@ -102,15 +117,24 @@ class Space:
 
         self.size = 0
         self._charts: list[tuple[str, Chart, slice]] = []
-        for name, value in self._values.items():
+        for name in start:
             charts = [chart for chart in self._cover(name) if chart.index.size]
             self.free[name][...] = False
             for chart in charts:
                 self.free[name].flat[chart.index] = True
-                width = chart.encode(value.flat[chart.index]).size
-                self._charts.append((name, chart, slice(self.size, self.size + width)))
-                self.size += width
+                self._add(name, chart)
         self.start = self._complete({name: value.copy() for name, value in self._values.items()})
+
+    def only(self, names: Iterable[str]) -> "Space":
+        """The same space with nothing in it but the parameters `names`."""
+        part = copy.copy(self)
+        part._values = {name: self._values[name] for name in names}
+        part.start = {name: self.start[name] for name in part._values}
+        part.size, part._charts = 0, []
+        for name, chart, _ in self._charts:
+            if name in part._values:
+                part._add(name, chart)
+        return part
 
     def to_vector(self, params: Mapping[str, Any]) -> np.ndarray:
         """The coordinates of `params`."""
@@ -143,6 +167,8 @@ class Space:
 
     def jacobian(self, vector: np.ndarray) -> dict[str, np.ndarray]:
         """The derivative of each parameter, with one more axis for the coordinates."""
+        size = sum(value.size for value in self._values.values())
+        check_limit("array_bytes", 3 * 8 * size * self.size, "computing standard errors")
         result = {name: np.zeros((v.size, self.size)) for name, v in self._values.items()}
         for name, chart, part in self._charts:
             block = chart.jacobian(vector[part])
@@ -170,6 +196,11 @@ class Space:
                     values[name].flat[chart.index] *= chart.total / total
         return self._complete(values)
 
+    def fill(self, number: float) -> Params:
+        """Parameters with `number` in every entry that the fit moves, and zero in the rest."""
+        values = {name: np.where(self.free[name], number, 0.0) for name in self._values}
+        return self._complete(values)
+
     def scatter(self, rng: np.random.Generator) -> Params:
         """A random starting point, about one scale or a factor of e from the given one."""
         vector = self.to_vector(self.start)
@@ -181,17 +212,22 @@ class Space:
                 vector[part] = np.where(vector[part], vector[part], 0.5) * np.exp(shift / 2)
         return self.to_params(vector)
 
+    def _add(self, name: str, chart: Chart) -> None:
+        width = chart.encode(self._values[name].flat[chart.index]).size
+        self._charts.append((name, chart, slice(self.size, self.size + width)))
+        self.size += width
+
     def _constrain(self, name: str) -> None:
         """Set the free entries and the bounds that a parameter's kind implies."""
         kind, value = self.kinds[name], self._values[name]
-        lower, upper = (kind.lower, kind.upper) if isinstance(kind, Real) else (0.0, math.inf)
+        lower, upper = getattr(kind, "lower", 0.0), getattr(kind, "upper", math.inf)
         self.lower[name] = np.full(value.shape, lower, dtype=float)
         self.upper[name] = np.full(value.shape, upper, dtype=float)
         self.free[name] = np.array((value > 0) | isinstance(kind, Real))
         if isinstance(kind, Generator):
             self.free[name] &= ~np.eye(value.shape[-1], dtype=bool)
 
-    def _locate(self, entry: object, option: str) -> tuple[str, Any]:
+    def locate(self, entry: object, option: str) -> tuple[str, Any]:
         """The parameter and the index that a name such as ``rates[0, 1]`` refers to."""
         match = re.fullmatch(r"(\w+)(?:\[(\d+(?:,\d+)*)\])?", str(entry).replace(" ", ""))
         if not match or match[1] not in self._values:
@@ -208,7 +244,7 @@ class Space:
         return match[1], (*index, ...)
 
     def _bound(self, entry: str, pair: Any) -> None:
-        name, index = self._locate(entry, "bounds")
+        name, index = self.locate(entry, "bounds")
         if isinstance(self.kinds[name], Probabilities):
             raise InputError(f"{name} holds probabilities, which can be fixed but not bounded")
         lower, upper = self.lower[name][index], self.upper[name][index]

@@ -21,8 +21,9 @@ _FLAT = 1e-6
 
 @dataclass(frozen=True)
 class Quadratic:
-    """The slope and the information (minus the Hessian) at one point, in coordinates."""
+    """The value, the slope and the information (minus the Hessian) at one point, in coordinates."""
 
+    value: float
     slope: np.ndarray
     information: np.ndarray
 
@@ -70,6 +71,21 @@ class Surface:
                 slope[i] = np.mean(rises) / shift[i] if rises else 0.0
         return value, slope
 
+    def leave_saddle(self, vector: np.ndarray, local: Quadratic) -> np.ndarray | None:
+        """A higher point along a direction of upward curvature, if there is one.
+
+        A point on a bound has no slope in the coordinates, so this is also how a search leaves
+        a bound that it should not be on.
+        """
+        directions, curvatures = local.axes()
+        if curvatures.size and curvatures[0] < 0:
+            floor = local.value + max(1e-5, 100 * rounding(local.value))
+            for length in (1, -1, 0.1, -0.1, 0.01, -0.01):
+                point = vector + length * directions[:, 0] / math.sqrt(-curvatures[0])
+                if self._evaluate(point)[0] > floor:
+                    return point
+        return None
+
     def quadratic(self, vector: np.ndarray, *, diagonal: bool = False) -> Quadratic:
         """The expansion at `vector` by central differences; if `diagonal`, without cross terms."""
         value, slope = self._evaluate(vector)
@@ -90,7 +106,7 @@ class Surface:
                     drops[i, j] = drops[j, i] = (drop - drops[i, i] - drops[j, j]) / 2
             information = drops / np.outer(self._steps, self._steps)
         keep = np.diag(curved) if diagonal else np.outer(curved, curved)
-        return Quadratic(slope, keep * (information + information.T) / 2)
+        return Quadratic(value, slope, keep * (information + information.T) / 2)
 
     def _probe(self, vector: np.ndarray, value: float, i: int) -> list[tuple[float, np.ndarray]]:
         """Both neighbours along coordinate `i`, about a hundredth of a standard error away.

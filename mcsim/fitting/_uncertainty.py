@@ -1,7 +1,8 @@
 """Standard errors from the observed information."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,13 +22,19 @@ class Uncertainty:
         stderr: By parameter: zero for an entry that was held, NaN for one that has none.
         boundary: The entries that lie on a bound.
         undetermined: The entries along which the log-likelihood does not curve downward.
-        gain: What a Newton step from the point would add to the log-likelihood.
+        gain: What a Newton step from the point would add to the log-likelihood; infinite at a
+            saddle.
     """
 
     stderr: Params
     boundary: tuple[str, ...] = ()
     undetermined: tuple[str, ...] = ()
     gain: float = 0.0
+
+    @classmethod
+    def unknown(cls, space: Space) -> "Uncertainty":
+        """No standard error for anything that was estimated."""
+        return cls(space.fill(math.nan))
 
 
 def standard_errors(
@@ -39,7 +46,10 @@ def standard_errors(
 ) -> Uncertainty:
     """The errors at the maximum `params`, by differences of `gradient` or else of the function."""
     surface = Surface(space, log_likelihood, gradient)
-    return _read(space, params, surface.quadratic(space.to_vector(params)))
+    vector = space.to_vector(params)
+    local = surface.quadratic(vector)
+    saddle = surface.leave_saddle(vector, local) is not None
+    return replace(_read(space, params, local), gain=math.inf if saddle else local.gain())
 
 
 def errors_from_information(
@@ -56,7 +66,7 @@ def errors_from_information(
         rows = np.vstack([jacobian[n].reshape(np.size(params[n]), space.size) for n in names])
         matrix = rows.T @ matrix @ rows
     matrix = matrix if np.isfinite(matrix).all() else np.zeros_like(matrix)
-    return _read(space, params, Quadratic(np.zeros(space.size), (matrix + matrix.T) / 2))
+    return _read(space, params, Quadratic(0.0, np.zeros(space.size), (matrix + matrix.T) / 2))
 
 
 def _read(space: Space, params: Params, local: Quadratic) -> Uncertainty:
@@ -75,14 +85,17 @@ def _read(space: Space, params: Params, local: Quadratic) -> Uncertainty:
         lost = loads[..., ~curved].sum(axis=-1) > 1e-4 * loads.sum(axis=-1)
         room = _room(space, name, value)
         on_bound = free & (room <= _ON_BOUND * np.where(lost, 0, error))
+        if isinstance(kind := space.kinds[name], Generator):
+            # A diagonal entry is stuck if its row is, or if the row has reached its greatest sum.
+            diagonal = np.eye(value.shape[-1], dtype=bool) & free.any(axis=-1, keepdims=True)
+            full = diagonal & ~lost & (kind.fastest_exit + value <= _ON_BOUND * error)
+            on_bound |= full | (free & (full.sum(-1) == free.sum(-1))[..., None])
+            lost |= diagonal & (on_bound >= free).all(axis=-1, keepdims=True)
         error = np.where(on_bound | lost, np.nan, error)
-        if isinstance(space.kinds[name], Generator):
-            stuck = free.any(axis=-1) & (on_bound == free).all(axis=-1)
-            error[stuck[..., None] & np.eye(value.shape[-1], dtype=bool)] = np.nan
         stderr[name] = error if error.ndim else float(error)
         boundary += [label(name, index) for index in np.argwhere(on_bound)]
         undetermined += [label(name, index) for index in np.argwhere(lost & free & ~on_bound)]
-    return Uncertainty(stderr, tuple(boundary), tuple(undetermined), local.gain())
+    return Uncertainty(stderr, tuple(boundary), tuple(undetermined))
 
 
 def _room(space: Space, name: str, value: np.ndarray) -> np.ndarray:
