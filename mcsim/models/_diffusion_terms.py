@@ -1,7 +1,6 @@
 """The drift and volatility of a `Diffusion` as flat arrays, however its functions return them."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -69,8 +68,8 @@ def term_count(signal: Diffusion) -> int:
     return signal.dimension + math.prod(signal._volatility_shape)
 
 
-def tabulator(signal: Diffusion) -> Callable[[np.ndarray, Any], tuple[np.ndarray, np.ndarray]]:
-    """A function of states (n, d) and ``p`` giving the drift (n, d) and covariance (n, d, d)."""
+def tabulate_terms(signal: Diffusion, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The drift (n, d) and the covariance (n, d, d) at `states` (n, d), finite or not."""
     drift, volatility, d = signal.drift, signal.volatility, signal.dimension
 
     def scalars(states: np.ndarray, p: Any, out: np.ndarray) -> None:
@@ -84,15 +83,10 @@ def tabulator(signal: Diffusion) -> Callable[[np.ndarray, Any], tuple[np.ndarray
             flatten(drift(states[i], p), out[i], 0)
             flatten(volatility(states[i], p), out[i], d)
 
-    kernel = compiled(scalars if d == 1 else vectors)
-
-    def tabulate(states: np.ndarray, p: Any) -> tuple[np.ndarray, np.ndarray]:
-        out = np.full((len(states), term_count(signal)), np.nan)
-        with np.errstate(all="ignore"):
-            kernel(np.array(states, dtype=float, order="C"), p, out)
-            if len(signal._volatility_shape) < 2:
-                return out[:, :d], np.square(out[:, d:, None]) * np.eye(d)
-            loadings = out[:, d:].reshape(len(states), d, -1)
-            return out[:, :d], loadings @ loadings.transpose(0, 2, 1)
-
-    return tabulate
+    out = np.full((len(states), term_count(signal)), np.nan)
+    with np.errstate(all="ignore"):
+        compiled(scalars if d == 1 else vectors)(np.array(states, order="C"), signal._p, out)
+        if len(signal._volatility_shape) < 2:
+            return out[:, :d], np.square(out[:, d:, None]) * np.eye(d)
+        loadings = out[:, d:].reshape(len(states), d, -1)
+        return out[:, :d], loadings @ loadings.transpose(0, 2, 1)

@@ -12,7 +12,7 @@ from .._compile import compiled
 from .._errors import InputError
 from .._limits import check_limit
 from ..models._diffusion import Diffusion
-from ..models._diffusion_terms import borrow, flatten, tabulator, term_count
+from ..models._diffusion_terms import borrow, flatten, tabulate_terms, term_count
 
 #: The default Euler step, as a share of the signal's time scale and of the time simulated.
 _OF_TIME_SCALE, _OF_SPAN = 0.01, 0.005
@@ -118,14 +118,14 @@ def step_limit(signal: Diffusion, max_step: float | None, span: float) -> float:
 
 def _stiffness(signal: Diffusion, span: float) -> float:
     """How fast the drift and the volatility respond to the state, near the initial law."""
-    tabulate, law, d = tabulator(signal), signal._law, signal.dimension
-    drift, covariance = tabulate(law.centre[None], signal._p)
+    law, d = signal._law, signal.dimension
+    drift, covariance = tabulate_terms(signal, law.centre[None])
     travel = np.sqrt(covariance[0].diagonal() * span) + np.abs(drift[0]) * span
     reach = np.maximum(law.spread, _OF_SPAN * travel)
     reach = np.where(reach > 0, reach, 1e-3 * np.abs(law.centre))
     offsets = np.concatenate([-np.diag(reach), np.diag(reach)])
     states = np.clip(law.centre + offsets, *signal.domain)
-    drift, covariance = tabulate(states, signal._p)
+    drift, covariance = tabulate_terms(signal, states)
     with np.errstate(all="ignore"):
         width = (states[d:] - states[:d]).diagonal()
         slopes = (drift[d:] - drift[:d]) / width[:, None]

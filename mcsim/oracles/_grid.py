@@ -1,0 +1,221 @@
+"""Kushner's approximation: a diffusion as a Markov chain that hops between the points of a grid."""
+
+import math
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._checks import count, finite, one_of
+from .._errors import InputError, warn
+from .._limits import check_limit
+from ..models._diffusion import Diffusion
+from ..models._diffusion_terms import tabulate_terms
+from ..models._initial_law import InitialLaw
+from ..models._markov_chain import MarkovChain
+from ..models._validation import frozen
+
+#: A law is too near an edge if it has more than this mass in this outer share of an axis.
+_EDGE_MASS, _EDGE_SHARE = 1e-3, 0.02
+#: A grid is too coarse if one point typically holds this mass, or if it adds this much variance.
+_PEAK_MASS, _ADDED_VARIANCE = 0.5, 0.25
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Evenly spaced points in one or two dimensions, on which a `Diffusion` becomes a chain.
+
+    The chain hops to neighbouring points at rates that match the drift and the covariance, as in
+    Kushner's method, and is reflected half a spacing beyond the outermost points.
+
+    Attributes:
+        lower: The first point, as a number or one for each coordinate.
+        upper: The last point, likewise.
+        points: How many points lie along each axis.
+        differences: ``"central"`` is of second order in the spacing h, and gives way smoothly to
+            one-sided differences where |drift|·h exceeds the variance. ``"upwind"`` is one-sided
+            everywhere, and adds |drift|·h to the variance.
+    """
+
+    lower: Any
+    upper: Any
+    points: Any
+    _: KW_ONLY
+    differences: str = "central"
+
+    def __post_init__(self) -> None:
+        one_of("differences", self.differences, ("central", "upwind"))
+        given = self.lower, self.upper, self.points
+        try:
+            lower, upper, points = np.broadcast_arrays(*map(np.atleast_1d, given))
+        except ValueError:
+            raise InputError(f"a Grid's arguments must be of one length, not {given!r}") from None
+        if lower.shape not in ((1,), (2,)):
+            raise InputError(f"a Grid has one or two dimensions, unlike {given!r}")
+        vars(self).update(
+            lower=tuple(finite("a Grid's lower end", x) for x in lower.tolist()),
+            upper=tuple(finite("a Grid's upper end", x) for x in upper.tolist()),
+            points=tuple(count("a Grid's points", x, least=3) for x in points.tolist()),
+        )
+        if not (lower < upper).all():
+            raise InputError(f"a Grid needs lower < upper, not {self.lower} and {self.upper}")
+        check_limit("grid_points", math.prod(self.points), "this grid")
+
+    @cached_property
+    def spacing(self) -> np.ndarray:
+        """The distance between neighbouring points along each axis."""
+        return frozen(np.subtract(self.upper, self.lower) / np.subtract(self.points, 1))
+
+    @cached_property
+    def states(self) -> np.ndarray:
+        """The coordinates of the chain's states; in two dimensions, rows in C order."""
+        if len(self.points) == 1:
+            return self._axes[0]
+        return frozen(np.stack(np.meshgrid(*self._axes, indexing="ij"), axis=-1).reshape(-1, 2))
+
+    def chain(self, signal: Diffusion) -> MarkovChain:
+        """The sparse chain that stands for `signal`. Its state i lies at ``states[i]``."""
+        size, (rows, columns, _) = len(self.states), self._hops
+        rates = sparse.csr_array((self._rates(signal), (rows, columns)), shape=(size, size))
+        rates.eliminate_zeros()
+        return MarkovChain(rates, initial=self._initial(signal._law), scheme=signal.scheme)
+
+    def check(self, signal: Diffusion, probabilities: Any) -> None:
+        """Warn if some laws of `signal`, a row each, reach an edge or need a finer grid."""
+        laws = np.asarray(probabilities).reshape(-1, *self.points)
+        if not laws.any():
+            return
+        drift, covariance = self._terms(signal)
+        shared, weights = self._shared(signal, covariance), laws.sum(axis=0).ravel()
+        for axis, (points, h) in enumerate(zip(self._axes, self.spacing, strict=True)):
+            marginals = laws if laws.ndim == 2 else laws.sum(axis=2 - axis)
+            name = "x" if laws.ndim == 2 else f"x[{axis}]"
+            rim = math.ceil(_EDGE_SHARE * len(points))
+            for end, wall, cells in zip(
+                points[[0, -1]], signal.domain, (slice(rim), slice(-rim, None)), strict=True
+            ):
+                mass = marginals[:, cells].sum(axis=1).max()
+                if mass > _EDGE_MASS and abs(end - wall[axis]) > 1.001 * h:
+                    warn(
+                        f"a probability of {mass:.2g} reaches the edge of the grid at {name} = "
+                        f"{end:.4g}, where it is reflected; give a wider grid="
+                    )
+            variance = weights @ covariance[:, axis, axis]
+            if variance == 0:
+                continue
+            added = weights @ self._axis_rates(drift, covariance, shared, axis)[2] / variance
+            peak = np.median(marginals.max(axis=1))
+            if peak > _PEAK_MASS or (added > _ADDED_VARIANCE and self.differences == "central"):
+                warn(
+                    f"the grid's spacing of {h:.3g} in {name} is too coarse: one point typically "
+                    f"holds {peak:.0%} of the probability, and the grid adds {added:.0%} to the "
+                    "signal's variance; give a finer grid="
+                )
+
+    @cached_property
+    def _axes(self) -> list[np.ndarray]:
+        ends = zip(self.lower, self.upper, self.points, strict=True)
+        return [frozen(np.linspace(*axis)) for axis in ends]
+
+    @cached_property
+    def _hops(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The start and the end of every hop, and which of (state, move) are hops.
+
+        A move is cut short at an edge, so that a diagonal one slides along it.
+        """
+        moves = [[-1], [1]]
+        if len(self.points) == 2:
+            moves = [[-1, 0], [1, 0], [0, -1], [0, 1], [-1, -1], [1, 1], [-1, 1], [1, -1]]
+        index = np.indices(self.points).reshape(len(self.points), -1, 1)
+        ends = np.ravel_multi_index(
+            tuple(index + np.transpose(moves)[:, None]), self.points, mode="clip"
+        )
+        moving = ends != np.arange(len(ends))[:, None]
+        return np.nonzero(moving)[0], ends[moving], moving
+
+    def _terms(self, signal: Diffusion) -> tuple[np.ndarray, np.ndarray]:
+        """The drift and the covariance at every point."""
+        if not isinstance(signal, Diffusion) or signal.dimension != len(self.points):
+            raise InputError(f"this grid needs a Diffusion of dimension {len(self.points)}")
+        drift, covariance = tabulate_terms(signal, self.states.reshape(-1, len(self.points)))
+        for name, table in (("drift", drift), ("volatility", covariance)):
+            if not np.isfinite(table).all():
+                state = self.states[np.argwhere(~np.isfinite(table))[0, 0]]
+                raise InputError(
+                    f"{name}(x, p) is not finite at x = {state}, with {signal.params}. If the "
+                    "state must stay in a range, give the Diffusion a domain"
+                )
+        return drift, covariance
+
+    def _rates(self, signal: Diffusion) -> np.ndarray:
+        """The rate of each of `_hops`. With central differences it is smooth in the parameters."""
+        drift, covariance = self._terms(signal)
+        shared, rates = self._shared(signal, covariance), []
+        for axis in range(len(self.points)):
+            rates += self._axis_rates(drift, covariance, shared, axis)[:2]
+        if len(self.points) == 2:
+            cross = covariance[:, 0, 1] / self.spacing.prod()
+            rates += [(shared + cross) / 4] * 2 + [(shared - cross) / 4] * 2
+        return np.stack(rates, axis=1)[self._hops[2]]
+
+    def _shared(self, signal: Diffusion, covariance: np.ndarray) -> Any:
+        """The total rate of the diagonal hops, which carry the correlation.
+
+        It must be at least |covariance|/(h₀h₁). A small margin rounds off the corner at zero, so
+        that a correlation has a gradient there. Independent noises need no such hops.
+        """
+        if len(signal._volatility_shape) < 2:
+            return 0.0
+        first, second = (covariance[:, i, i] / h**2 for i, h in enumerate(self.spacing))
+        margin = first * second / np.where(first > 0, first + second, 1.0) / 20
+        return np.hypot(covariance[:, 0, 1] / self.spacing.prod(), margin)
+
+    def _axis_rates(
+        self, drift: np.ndarray, covariance: np.ndarray, shared: Any, axis: int
+    ) -> list[np.ndarray]:
+        """The rates down and up one axis, and the variance that they add to the signal's."""
+        h = self.spacing[axis]
+        wanted = covariance[:, axis, axis] / h**2 - shared
+        spread, pull = np.maximum(wanted, 0.0), np.abs(drift[:, axis]) / h
+        against = spread / 2
+        if self.differences == "central":
+            # The two rates sum to the 8-norm of (spread, pull), a smooth form of their maximum.
+            larger = np.maximum(spread, pull)
+            ratio = np.minimum(spread, pull) / np.where(larger > 0, larger, 1.0)
+            excess = np.expm1(np.log1p(np.square(np.square(ratio * ratio))) / 8)
+            against = (larger - pull + larger * excess) / 2
+        upward = drift[:, axis] > 0
+        added = (2 * against + pull - wanted) * h**2
+        return [against + pull * ~upward, against + pull * upward, added]
+
+    def _initial(self, law: InitialLaw) -> np.ndarray:
+        """The initial probability of each point."""
+        if law.joint is None:
+            parts = zip(law.marginals, self._axes, law.centre, law.spread, strict=True)
+            masses = [_masses(*part) for part in parts]
+            return masses[0] if len(masses) == 1 else np.outer(*masses).ravel()
+        density = np.ravel(law.joint.pdf(self.states))
+        if not 0 < density.sum() < np.inf:
+            raise InputError("the initial law has no density at the points of the grid")
+        return density / density.sum()
+
+
+def _masses(law: Any, points: np.ndarray, centre: float, spread: float) -> np.ndarray:
+    """A law of one coordinate on `points`. The outermost take whatever lies beyond them."""
+    h = points[1] - points[0]
+    if not points[0] - h <= centre <= points[-1] + h:
+        raise InputError(
+            f"the initial law lies at {centre:.6g}, off the grid from {points[0]:.6g} to "
+            f"{points[-1]:.6g}"
+        )
+    if spread < h / 4:  # Sharing it between two neighbours keeps its mean.
+        masses = np.maximum(1 - np.abs(points - np.clip(centre, points[0], points[-1])) / h, 0.0)
+        return masses / masses.sum()
+    # Each tail is measured from its own end, which keeps its relative accuracy.
+    walls = points[:-1] + h / 2
+    below = np.append(0.0, law.cdf(walls[walls < centre]))
+    above = np.append(law.sf(walls[walls >= centre]), 0.0)
+    masses = np.concatenate([np.diff(below), [1 - below[-1] - above[0]], -np.diff(above)])
+    return np.maximum(masses, 0.0)
