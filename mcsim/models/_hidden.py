@@ -298,7 +298,7 @@ class CMOM(HiddenModel):
 
 
 def state_values(chain: MarkovChain) -> np.ndarray:
-    """What a function receives as ``x`` in each state: its label if all are numbers, else 0, 1..."""
+    """The ``x`` of each state for a function: its label if all are numbers, else its position."""
     states = chain.states
     if isinstance(states, range):
         return np.arange(states.start, states.stop, states.step)
