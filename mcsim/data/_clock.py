@@ -66,10 +66,15 @@ def read_clock(
     return months * (SECONDS["months"] / SECONDS[clock.unit or "years"]), clock
 
 
-def as_times(name: str, times: Any) -> NDArray[Any]:
-    """A new vector of floats, datetime64 or timedelta64, with nothing missing. Zones go to UTC."""
+def as_times(name: str, times: Any, *, calendar: bool = False) -> NDArray[Any]:
+    """A new vector of floats, datetime64 or timedelta64, with nothing missing.
+
+    Zones go to UTC. With `calendar`, local midnights stay whole days apart in summer time too.
+    """
     if getattr(getattr(times, "dtype", None), "tz", None) is not None:
-        times = getattr(times, "dt", times).tz_convert(None)
+        zoned = getattr(times, "dt", times)
+        midnights = calendar and (zoned.normalize() == times).all()
+        times = zoned.tz_localize(None) if midnights else zoned.tz_convert(None)
     try:
         array = np.array(times)
     except ValueError:

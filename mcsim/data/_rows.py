@@ -45,6 +45,8 @@ class Rows:
     time_unit: str | None
     origin: np.datetime64 | None
     notes: tuple[str, ...] = ()
+    _value_name: str = ""
+    _value_unit: str | None = None
 
     def __len__(self) -> int:
         return len(self.times)

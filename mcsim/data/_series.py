@@ -56,7 +56,7 @@ class Series(Rows):
         values = as_numbers(values).astype(float, copy=False)
         if not values.size:
             raise InputError("a Series needs at least one sample")
-        given = np.empty(0) if times is None else as_times("times", times)
+        given = np.empty(0) if times is None else as_times("times", times, calendar=True)
         numbers, clock = read_clock(given, time_unit, calendar=True)
         if dt is not None:
             if clock.unit is None and as_times("dt", [dt]).dtype.kind == "m":

@@ -1,0 +1,247 @@
+"""Where the table lies in a file: its delimiter, its header and its first row of data."""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, lru_cache, partial
+from itertools import islice, pairwise
+
+from .._errors import InputError
+from . import _names
+from ._dates import looks_like_time
+from ._files import Records, is_workbook, sheets, to_utf8
+from ._numbers import looks_like_number
+from ._spelling import Spelling, option, tidy
+
+SAMPLE_ROWS = 300
+COMMENT = re.compile(r"\s*(?:#(?!N/?A\b|[A-Z/0]+[!?]$)|//|%|```|~~~)")
+_SPACES, _SPACES_AND_STAMPS, _ONE_COLUMN = " ", "stamps", "none"
+_DELIMITERS = ("\t", ";", ",", "|", _SPACES, _SPACES_AND_STAMPS, _ONE_COLUMN)
+_SPELT_OUT = {"tab": "\t", "\\t": "\t", "space": _SPACES, "none": _ONE_COLUMN}
+_TOKENS = {
+    _SPACES: re.compile(r'"([^"]*)"|([^ \t\r\n]+)'),
+    _SPACES_AND_STAMPS: re.compile(
+        r'"([^"]*)"|([^ \t\r\n]+(?: \d\d?:\d\d[^ \t\r\n]*(?: [AaPp][Mm]\b)?)?)'
+    ),
+}
+
+
+@lru_cache(maxsize=4096)
+def is_datum(text: str) -> bool:
+    """Whether a tidy cell is a number or a time, as opposed to a word."""
+    return len(text) < 80 and (looks_like_number(text) or looks_like_time(text))
+
+
+def trimmed(row: list[str]) -> list[str]:
+    """The tidy cells of a row, without the empty ones at its end."""
+    cells = [tidy(cell) for cell in row]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+@dataclass
+class Layout:
+    """One way of cutting a file into cells, judged on its first rows."""
+
+    records: Callable[[], Records]
+    delimiter: str | None
+    marks: frozenset[str]
+
+    def __post_init__(self) -> None:
+        filled = ((line, cells) for line, row in self.records() if (cells := trimmed(row)))
+        self.comments: list[tuple[int, list[str]]] = []
+        self.sample: list[tuple[int, list[str]]] = []
+        for line, cells in islice(filled, 20 * SAMPLE_ROWS):
+            is_comment = COMMENT.match(cells[0]) and not re.fullmatch(r"#\d*", cells[0])
+            (self.comments if is_comment or cells == ["#"] else self.sample).append((line, cells))
+            if len(self.sample) == SAMPLE_ROWS:
+                break
+        rows = [cells for _, cells in self.sample if any(map(is_datum, cells))]
+        self.typical = rows[len(rows) // 2 :]
+        widths = Counter(map(len, self.typical))
+        # Rows that end in a missing value are short, so the widest of the common rows counts.
+        self.width = max((w for w in widths if 4 * widths[w] >= max(widths.values())), default=0)
+        self.data_columns = [i for i in range(self.width) if self._mostly_data(i)]
+
+    @property
+    def by_spaces(self) -> bool:
+        """Whether runs of spaces part the cells, so that an empty cell leaves no trace."""
+        return self.delimiter in _TOKENS
+
+    @cached_property
+    def header(self) -> tuple[int, list[str]] | None:
+        """The line and the cells of the header."""
+        candidates, whole_rows = [], 0
+        for line, cells in self.sample:
+            known = any(map(_names.is_known, cells))
+            if self.is_whole_row(cells):
+                whole_rows += 1
+                if whole_rows == 3:
+                    break
+            elif self._could_be_header(cells) and (known or not whole_rows):
+                candidates.append((line, cells))
+        if candidates:
+            best = max(candidates, key=self._header_merit)
+            return next(candidate for candidate in candidates if candidate[1] == best[1])
+        return self._commented_header()
+
+    @cached_property
+    def first_line(self) -> int:
+        """The line on which the data begin."""
+        after = self.header[0] if self.header else 0
+        for line, cells in self.sample:
+            if line <= after:
+                continue
+            blank = all(cell.lower() in self.marks for cell in cells)
+            if self.header is None:
+                skipped = not blank and not self._has_data(cells)
+            elif self.width == 1:
+                skipped = _names.is_unit(cells[0])
+            else:
+                skipped = not blank and not any(re.search(r"\d", cell) for cell in cells)
+            if not skipped:
+                return line if after == 0 or self._preceded(after, line) else after + 1
+        raise InputError("the file has no rows of numbers or dates")
+
+    @cached_property
+    def body(self) -> list[list[str]]:
+        """The sampled rows of data."""
+        return [cells for line, cells in self.sample if line >= self.first_line]
+
+    def merit(self) -> float:
+        """How well the file falls into a table in this way: zero if not at all."""
+        if not self.data_columns or (self.width == 1) != (self.delimiter == _ONE_COLUMN):
+            return 0.0
+        cells = [cell for row in self.typical for cell in row if cell.lower() not in self.marks]
+        if self.width == 1 and _counts_up([cell.partition(",") for cell in cells]):
+            return 0.0
+        regular = sum(len(row) <= self.width for row in self.typical) / len(self.typical)
+        explained = sum(map(self._has_data, self.body)) / len(self.body)
+        names = 0 if self.header is None else len(self.header[1])
+        headed = 1.0 if names == self.width else 0.25 if names else 0.0
+        return regular * explained * (sum(map(is_datum, cells)) / len(cells) + headed)
+
+    def is_whole_row(self, cells: list[str]) -> bool:
+        """Whether a row has a number or a time wherever the typical row has one."""
+        return len(cells) >= self.width and all(is_datum(cells[i]) for i in self.data_columns)
+
+    def _preceded(self, after: int, line: int) -> bool:
+        return any(after < other < line for other, _ in self.sample)
+
+    def _has_data(self, cells: list[str]) -> bool:
+        return any(is_datum(cells[i]) for i in self.data_columns if i < len(cells))
+
+    def _mostly_data(self, index: int) -> bool:
+        cells = [row[index] for row in self.typical if index < len(row)]
+        seen = [cell for cell in cells if cell.lower() not in self.marks]
+        return 2 * sum(map(is_datum, seen)) > len(seen)
+
+    def _could_be_header(self, cells: list[str]) -> bool:
+        if len(cells) < min(self.width, 2) or all(cell.lower() in self.marks for cell in cells):
+            return False
+        if self.by_spaces and len(cells) not in (self.width - 1, self.width):
+            return len(cells) > self.width and all(map(_names.is_known, cells[:2]))
+        # A name may look like a datum, as 3M and 2024 do, but not the name of the first column.
+        named = len(cells) >= self.width > 1 and _names.is_known(cells[0])
+        return not self._has_data(cells) or (named and self.data_columns[0] == 0)
+
+    def _header_merit(self, candidate: tuple[int, list[str]]) -> tuple[int, ...]:
+        line, cells = candidate
+        units = all(_names.is_unit(cell) or cell in _names.TIME_UNITS for cell in cells)
+        wordy = not any(re.search(r"\b\d+\b", cell) for cell in cells)
+        known = sum(_names.is_known(cell) and len(cell.split()) <= 3 for cell in cells)
+        return len(cells) >= self.width, not units, known, sum(map(bool, cells)), wordy, line
+
+    def _commented_header(self) -> tuple[int, list[str]] | None:
+        """A header in a comment, as NumPy writes it."""
+        above = [comment for comment in self.comments if comment[0] < self.sample[0][0]]
+        for line, (first, *rest) in above[-1:]:
+            first = first.lstrip("#%/ ")
+            cells = [first, *rest] if first else rest
+            if len(cells) == self.width and any(map(_names.is_known, cells)):
+                return line, cells
+        return None
+
+
+def _counts_up(parts: list[tuple[str, str, str]]) -> bool:
+    """Whether cells such as 1900,13 and 1901,14 are an index and a value, not decimals."""
+    if not all(whole.isdecimal() and comma for whole, comma, _ in parts):
+        return False
+    steps = {int(b[0]) - int(a[0]) for a, b in pairwise(parts)}
+    return len(parts) > 2 and len(steps) == 1 and steps != {0}
+
+
+def find_layout(raw: bytes, spelling: Spelling, notes: list[str]) -> Layout:
+    """The layout of a text file or a workbook."""
+    if is_workbook(raw):
+        return _sheet_layout(raw, spelling, notes)
+    text = to_utf8(raw, spelling.encoding, notes)
+    if re.match(rb'\s*(<[!?a-zA-Z]|\{\s*"|\[\s*[\[{])', text):
+        raise InputError("the file holds HTML, XML or JSON, not a table; export it as CSV")
+    declared = re.match(rb'"?sep=([ -~\t])"?[\r\n]', text)
+    delimiter = spelling.delimiter or (declared[1].decode() if declared else None)
+    choices = [_SPELT_OUT.get(delimiter, delimiter)] if delimiter else list(_DELIMITERS)
+    if any(len(choice) != 1 and choice not in _DELIMITERS for choice in choices):
+        raise InputError(f"{option('delimiter')} takes one character, tab, space or none")
+    if spelling.decimal == "," and not delimiter:
+        choices.sort(key=lambda choice: choice == ",")
+    if not delimiter:
+        choices = [c for c in choices if c in _DELIMITERS[4:] or c.encode() in text[: 2**20]]
+    layouts = [Layout(partial(_records, text, c), c, spelling.marks) for c in choices]
+    best = max(layouts, key=Layout.merit)
+    if not best.merit():
+        # One column of numbers beside a column that is empty is still a table.
+        best = max(layouts, key=lambda layout: len(layout.data_columns))
+    if not best.data_columns:
+        raise InputError("the file has no rows of numbers or dates")
+    return best
+
+
+def _sheet_layout(raw: bytes, spelling: Spelling, notes: list[str]) -> Layout:
+    book = sheets(raw)
+    if spelling.sheet is not None and spelling.sheet not in book:
+        raise InputError(f"there is no sheet {spelling.sheet!r}; the sheets are {list(book)}")
+    names = list(book) if spelling.sheet is None else [spelling.sheet]
+    layouts = {name: Layout(book[name], None, spelling.marks) for name in names}
+    tables = [name for name, layout in layouts.items() if layout.data_columns]
+    tables = [name for name in tables if len(layouts[name].typical) > 2] or tables
+    if not tables:
+        raise InputError("the workbook has no rows of numbers or dates")
+    if len(tables) > 1:
+        raise InputError(f"the sheets {tables} each hold a table. Choose with {option('sheet')}")
+    if len(book) > 1:
+        notes.append(f"The table is on the sheet {tables[0]!r}.")
+    return layouts[tables[0]]
+
+
+def _records(text: bytes, delimiter: str) -> Records:
+    """The rows of UTF-8 text, each with the line on which it starts."""
+    lines = io.TextIOWrapper(io.BytesIO(text), encoding="utf-8", newline=None)
+    if delimiter in _TOKENS:
+        tokens = _TOKENS[delimiter].findall
+        for line, content in enumerate(lines, 1):
+            yield line, [quoted or bare for quoted, bare in tokens(content)]
+        return
+    mark = "\x1f" if delimiter == _ONE_COLUMN else delimiter
+    reader, line = csv.reader(lines, delimiter=mark, skipinitialspace=True), 1
+    try:
+        for row in reader:
+            if reader.line_num > line:
+                _refuse_swallowed_rows(line, row, mark)
+            yield line, row
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(f"line {line} cannot be cut into cells: {error}") from None
+
+
+def _refuse_swallowed_rows(line: int, row: list[str], delimiter: str) -> None:
+    """A cell may hold line breaks, but not lines that look like rows of the table."""
+    for cell in row:
+        for inner in cell.split("\n")[1:]:
+            parts = inner.split(delimiter)
+            if len(parts) >= len(row) and any(is_datum(tidy(part)) for part in parts):
+                raise InputError(f"line {line} opens a quotation mark that it does not close")

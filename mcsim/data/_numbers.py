@@ -1,0 +1,151 @@
+"""A column of text as numbers, in whichever way they are spelt."""
+
+import re
+from collections import Counter
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ._spelling import Column, option, plural
+
+_CURRENCY = r"(?:[A-Z]{0,2}[$€£¥₹₩]|(?:USD|EUR|GBP|CHF|JPY) ?)"
+_DIGITS = r"(?:\d{1,3}(?:[ '’]\d{3})+(?:[.,]\d*)?|\d[\d.,]*|[.,]\d+)(?:[eEdD][-+]?\d+)?"
+_UNIT = r"(?:[%‰°$€£¥]|[^\W\d_])[^\d()]{0,11}"
+_NUMBER = re.compile(
+    rf"(?P<open>\()?(?P<sign>[-+−–])? ?(?P<before>{_CURRENCY})? ?(?P<inner>[-−])?"
+    rf"(?P<digits>{_DIGITS})(?P<trailing>-)? ?(?P<after>{_UNIT})?(?(open)\))"
+)
+# A cell such as 1,234 could be read either way. Each of these can be read in one way only.
+_EITHER = r"[-+]?[1-9]\d{0,2}[.,]\d{3}$"
+_SHOWS = {
+    mark: re.compile(
+        rf"^(?!{_EITHER})[-+]?(?:[\d{other}]*\{mark}\d*(?:[eE][-+]?\d+)?"
+        rf"|\d{{1,3}}(?:\{other}\d{{3}}){{2,}})$",
+        re.MULTILINE,
+    )
+    for mark, other in (".,", ",.")
+}
+_NAMES = {".": "point", ",": "comma"}
+
+
+def looks_like_number(text: str) -> bool:
+    """Whether a tidy cell is a number, perhaps with a short unit."""
+    match = _NUMBER.fullmatch(text)
+    return match is not None and len(match["after"] or "") <= 5
+
+
+def decimal_marks(texts: list[str]) -> set[str]:
+    """The decimal marks that some cell shows beyond doubt."""
+    joined = "\n".join(texts)
+    return {mark for mark, shows in _SHOWS.items() if shows.search(joined)}
+
+
+def read_numbers(
+    column: Column, elsewhere: set[str], delimiter: str | None
+) -> tuple[NDArray[np.float64], str | None]:
+    """The numbers, NaN where missing, and the unit that is typed beside them, if any.
+
+    `elsewhere` holds the decimal marks that other columns show.
+    """
+    texts, unit = column.texts(column.spelling.marks), None
+    if re.search(r"[^-+\d.,eE\n]|\d[-+]", "\n".join(texts)):
+        texts, unit = _strip_ornaments(column, texts)
+    joined = "\n".join(texts)
+    mark = column.spelling.decimal or _decimal_mark(column, joined, elsewhere, delimiter)
+    thousands = "," if mark == "." else "."
+    if thousands in joined:
+        grouped = (
+            rf"[-+]?[1-9]\d{{0,2}}(?:\{thousands}\d{{2,3}})*\{thousands}\d{{3}}(?:\{mark}\d*)?"
+        )
+        stray = re.search(rf"^(?!{grouped}$).*\{thousands}", joined, re.MULTILINE)
+        if stray:
+            problem = f"is not a number with a decimal {_NAMES[mark]}; see {option('decimal')}"
+            raise column.error(_row(stray), problem)
+        column.notes.append(f"In column {column.name}, a {_NAMES[thousands]} marks thousands.")
+    if thousands in joined or "," in joined:
+        texts = joined.replace(thousands, "").replace(",", ".").split("\n")
+    if mark == "," and "," in joined:
+        column.notes.append(f"Column {column.name} has decimal commas.")
+    numbers = _floats(column, texts)
+    for given in column.spelling.marks:
+        if re.fullmatch(r"-?\d+(\.\d*)?", given):
+            numbers[numbers == float(given)] = np.nan
+    note_missing(column, np.isnan(numbers))
+    return numbers, unit
+
+
+def note_missing(column: Column, missing: NDArray[np.bool_]) -> None:
+    """Say how many cells are missing, and where the first is."""
+    if missing.any():
+        column.notes.append(
+            f"Column {column.name} has {plural(int(missing.sum()), 'missing value')}, "
+            f"the first on line {column.lines[int(missing.argmax())]}."
+        )
+
+
+def _floats(column: Column, texts: list[str]) -> NDArray[np.float64]:
+    numbers: list[float] = []
+    try:
+        numbers.extend(float(text or "nan") for text in texts)
+    except ValueError:
+        raise _not_a_number(column, len(numbers)) from None
+    array = np.array(numbers)
+    if np.isinf(array).any():
+        raise _not_a_number(column, int(np.isinf(array).argmax()))
+    return array
+
+
+def _not_a_number(column: Column, row: int) -> Exception:
+    return column.error(
+        row, f"is not a finite number. If it marks a missing value, name it in {option('missing')}"
+    )
+
+
+def _strip_ornaments(column: Column, texts: list[str]) -> tuple[list[str], str | None]:
+    """Cells without units, spaces between thousands, or an accountant's signs."""
+    bare, units = [], []
+    for row, text in enumerate(texts):
+        match = _NUMBER.fullmatch(text)
+        if match is None:
+            if text:
+                raise _not_a_number(column, row)
+            bare.append("")
+            units.append(None)
+            continue
+        bracket, sign, before, inner, digits, trailing, after = match.groups("")
+        minus = bracket or inner or trailing or sign.strip("+")
+        digits = re.sub("[ '’]", "", digits).lower().replace("d", "e")
+        bare.append("-" + digits if minus else digits)
+        units.append((before + after).strip())
+    [(usual, _)] = Counter(unit for unit in units if unit is not None).most_common(1)
+    for row, unit in enumerate(units):
+        if unit not in (None, usual):
+            others = f"are in {usual!r}" if usual else "are plain numbers"
+            raise column.error(row, f"is unlike the other cells, which {others}")
+    return bare, usual or None
+
+
+def _decimal_mark(column: Column, joined: str, elsewhere: set[str], delimiter: str | None) -> str:
+    present = [mark for mark in ".," if mark in joined]
+    shown = {m: found.start() for m in present if (found := _SHOWS[m].search(joined))}
+    if shown:
+        return min(shown, key=shown.__getitem__)
+    doubtful = re.search(f"^{_EITHER}", joined, re.MULTILINE)
+    if doubtful is None:
+        return "."
+    if present == ["."] and delimiter != ";" and elsewhere != {","}:
+        return "."
+    always = not re.search(r"^[-+]?\d+$", joined, re.MULTILINE)
+    if len(elsewhere) == 1 and (set(present) == elsewhere or not always):
+        return next(iter(elsewhere))
+    if len(present) == 1 and delimiter == ";" and always and not elsewhere:
+        return present[0]
+    raise column.error(
+        _row(doubtful),
+        f"could have a decimal mark or a thousands mark. Give {option('decimal')} as '.' or ','",
+    )
+
+
+def _row(match: re.Match[str]) -> int:
+    """The row of a match in cells that were joined by line ends."""
+    return match.string.count("\n", 0, match.start())

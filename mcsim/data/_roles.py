@@ -1,0 +1,194 @@
+"""Which column holds the time, the subject and the value."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from itertools import pairwise
+
+from .._errors import InputError
+from . import _names
+from ._dates import looks_like_clock, looks_like_time
+from ._table import Table
+
+# A name, a number from 1, False for no such column, or None to look for one.
+Choice = str | int | None
+
+
+@dataclass(frozen=True)
+class Roles:
+    """Positions of columns. A time may be spread over several, such as a date and a clock."""
+
+    time: list[int]
+    value: int | None
+    subject: int | None
+
+
+def series_roles(table: Table, time: Choice, value: Choice, subject: Choice) -> Roles:
+    """The columns of a series, which needs a value but can do without times."""
+    find = _Finder(table, time, value, subject)
+    if len(find.free) > (value is None):
+        find.subject_by_name()
+        find.time(required=False)
+    find.value(_names.VALUE, table.holds_numbers)
+    return find.roles()
+
+
+def event_roles(table: Table, time: Choice, value: Choice, subject: Choice) -> Roles:
+    """The columns of events. `value` may be True, to insist on one."""
+    find = _Finder(table, time, None if value is True else value, subject)
+    find.subject_by_name()
+    find.time(required=True)
+    named = find.named(_names.MARK)
+    if value is True:
+        find.value({"price"} if find.named({"price"}) else _names.MARK, table.holds_numbers)
+    elif value is None and (named or (not table.headed and len(find.free) == 1)):
+        find.value(_names.MARK, lambda index: True)
+    return find.roles()
+
+
+def visit_roles(table: Table, time: Choice, value: Choice, subject: Choice) -> Roles:
+    """The columns of visits. Without names, three columns are the subject, time and state."""
+    if not table.headed and len(table.names) == 3 and (time, value, subject) == (None,) * 3:
+        return Roles([1], 2, 0)
+    find = _Finder(table, time, value, subject)
+    find.subject_by_name()
+    find.time(required=True)
+    find.value(_names.STATE, lambda index: True)
+    return find.roles()
+
+
+def holds_counts(table: Table, time: Choice, value: Choice, subject: Choice) -> bool:
+    """Whether a table has counts in bins, as opposed to the times of events."""
+    if value is not None:
+        return value is not False
+    find = _Finder(table, time, value, subject)
+    if find.named(_names.COUNT):
+        return True
+    find.subject_by_name()
+    if len(find.free) == 1 and time is None:
+        named = find.named(_names.TIME | _names.PERIOD)
+        return not named and table.holds_numbers(find.free[0]) and not _ordered(table, find.free[0])
+    find.time(required=False)
+    whole = [index for index in find.free if table.holds(index, str.isdecimal)]
+    if len(whole) != 1 or _names.is_known(table.names[whole[0]]):
+        return False
+    if not find.times:
+        return True
+    # The times of events are never even, and those of bins hardly ever anything else.
+    numbers = _plain_numbers(table, find.times[0])
+    if numbers is None:
+        return len(find.times) > 1 or not table.holds(find.times[0], lambda cell: ":" in cell)
+    gaps = sorted(abs(b - a) for a, b in pairwise(numbers))
+    return bool(gaps) and 0 < gaps[3 * len(gaps) // 4] < 1.1 * gaps[0]
+
+
+class _Finder:
+    """Hands out each column once. What the user chose is taken first."""
+
+    def __init__(self, table: Table, time: Choice, value: Choice, subject: Choice) -> None:
+        self._table = table
+        self._open = {"time": time is None, "subject": subject is None}
+        self.times = [] if time is None or time is False else self._chosen_times(time)
+        self._value = None if value is None or value is False else table.find("value", value)
+        self._subject = (
+            None if subject is None or subject is False else table.find("subject", subject)
+        )
+        taken = [index for index in (*self.times, self._value, self._subject) if index is not None]
+        if len(set(taken)) < len(taken):
+            raise InputError("the time, the value and the subject must be different columns")
+        self.free = [
+            index
+            for index, name in enumerate(table.names)
+            if index not in taken
+            and (name or table.sample(index))
+            and not table.is_row_number(index)
+        ]
+        if time is False:
+            self._take(self.named(_names.TIME | _names.PERIOD))
+
+    def roles(self) -> Roles:
+        return Roles(self.times, self._value, self._subject)
+
+    def named(self, choices: set[str]) -> list[int]:
+        """The free columns with one of these names, or else those whose names mention one."""
+        names = self._table.names
+        whole = [index for index in self.free if _names.is_called(names[index], choices)]
+        return whole or [index for index in self.free if _names.mentions(names[index], choices)]
+
+    def subject_by_name(self) -> None:
+        if not self._open["subject"]:
+            return
+        found = self.named(_names.SUBJECT - {"id"}) or self.named({"id"})
+        other_roles = _names.TIME | _names.PERIOD | _names.STATE | _names.VALUE
+        found = [i for i in found if not _names.mentions(self._table.names[i], other_roles)]
+        self._take(found)
+        # An identifier that differs in every row names the rows, not subjects.
+        found = [
+            i for i in found if len(set(cells := self._table.sample(i))) != len(cells) or not cells
+        ]
+        if found:
+            self._subject = self._table.only("subject", found)
+
+    def time(self, *, required: bool) -> None:
+        table = self._table
+        if self._open["time"]:
+            dated = [index for index in self.free if table.holds(index, looks_like_time)]
+            called = [i for i in self.free if _names.is_called(table.names[i], _names.TIME)]
+            periods = [i for i in self.free if _names.is_called(table.names[i], _names.PERIOD)]
+            found = called or dated or periods or self.named(_names.TIME | _names.PERIOD)
+            if len(found) == 1 and table.holds(found[0], looks_like_clock):
+                found = sorted({*found, *dated})
+            self.times = self._one_time(found or self._first_ordered(required))
+            self._take(self.times)
+        if required and not self.times:
+            table.only("time", [])
+
+    def value(self, choices: set[str], suits: Callable[[int], bool]) -> None:
+        if self._value is None:
+            rest = [index for index in self.free if self._table.sample(index) and suits(index)]
+            found = self.named(choices) or rest or self.free
+            self._value = self._table.only("value", found)
+            self._take([self._value])
+
+    def _take(self, indices: Iterable[int]) -> None:
+        self.free = sorted(set(self.free) - set(indices))
+
+    def _chosen_times(self, time: str | int) -> list[int]:
+        parts = [time] if time in self._table.names or isinstance(time, int) else time.split("+")
+        return [self._table.find("time", part) for part in parts]
+
+    def _first_ordered(self, required: bool) -> list[int]:
+        """With no name to go by: a leading column of numbers, unless it is the only value."""
+        if not self.free or not self._table.holds_numbers(self.free[0]):
+            return []
+        if len(self.free) == 1 and not required and self._value is None:
+            return []
+        ordered = [index for index in self.free if _ordered(self._table, index)]
+        if not self._table.headed:
+            return self.free[:1] if self.free[0] in ordered or len(ordered) != 1 else ordered
+        return ordered or (self.free if required else [])
+
+    def _one_time(self, found: list[int]) -> list[int]:
+        """Columns that make up one time: a date and a clock, or a year and its parts."""
+        table = self._table
+        clocks = [index for index in found if table.holds(index, looks_like_clock)]
+        if len(found) == 2 and len(clocks) == 1:
+            return [*(set(found) - set(clocks)), *clocks]
+        parts = {"".join(_names.words(table.names[index])): index for index in found}
+        for names in (["year", "quarter"], ["year", "month"], ["year", "month", "day"]):
+            if sorted(parts) == sorted(names) and len(found) == len(names):
+                return [parts[name] for name in names]
+        return [table.only("time", found)] if found else []
+
+
+def _plain_numbers(table: Table, index: int) -> list[float] | None:
+    try:
+        return [float(cell.replace(",", ".")) for cell in table.sample(index)]
+    except ValueError:
+        return None
+
+
+def _ordered(table: Table, index: int) -> bool:
+    """Whether the first numbers of a column nearly always rise, or nearly always fall."""
+    steps = [b - a for a, b in pairwise(_plain_numbers(table, index) or []) if a != b]
+    rises = sum(step > 0 for step in steps)
+    return bool(steps) and min(rises, len(steps) - rises) <= len(steps) / 20
