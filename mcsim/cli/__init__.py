@@ -1,0 +1,3 @@
+"""Arguments in, library calls, text out."""
+
+from ._main import main as main

@@ -1,0 +1,145 @@
+"""The files of a study on the command line: its results, part by part, its tables and figures."""
+
+import contextlib
+import json
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from .._atomic import atomic_path
+from .._errors import InputError, warn
+from .._labels import file_text
+from ..study._output import StaleOutputError, locked, move_output
+from ..study._run import Run, describe_failures
+from ..study._storage import load
+from ..study._study import Study
+from ._command import note
+from ._defaults import default_figures, default_tables
+from ._scripts import Script, bundled, script_errors
+
+#: The Dataset of each part of a study by name, or of the whole under None.
+Runs = dict[str | None, xr.Dataset]
+
+
+def _part_paths(stem: Path, parts: list[Any]) -> dict[Any, Path]:
+    ends = ["", *(f"-{file_text(part)}" for part in parts[1:])]
+    return {part: Path(f"{stem}{end}.nc") for part, end in zip(parts, ends, strict=True)}
+
+
+def run_parts(
+    script: Script,
+    studies: dict[str | None, Study],
+    out: Path,
+    replications: int | None,
+    seed: int,
+    jobs: int,
+    full: bool,
+    fresh: bool,
+) -> tuple[Runs, list[Path]]:
+    """Run each part into its own file, and return the Datasets and those files."""
+    origin = {"bundled": script.name if script.is_bundled else None, "full": full}
+    paths = _part_paths(out / script.name, list(studies))
+    requests = {
+        part: Run(study, replications, seed, origin | {"part": part, "parts": list(studies)})
+        for part, study in studies.items()
+    }
+    runs = {}
+    with contextlib.ExitStack() as stack, script_errors(script.path):
+        for path in paths.values():
+            stack.enter_context(locked(path))
+        for path in paths.values() if fresh else ():
+            move_output(path, out / "previous" / path.name)
+        for part, path in paths.items():
+            try:
+                runs[part] = requests[part].complete(path, jobs, progress=True)
+            except StaleOutputError as error:
+                if error.origin.get("full", full) == full:
+                    raise
+                _change_size(path, full)
+                runs[part] = requests[part].complete(path, jobs, progress=True)
+    return runs, list(paths.values())
+
+
+def _change_size(path: Path, full: bool) -> None:
+    """Put away the results of the other size, and bring back any of this size."""
+    this, other = ("full", "quick") if full else ("quick", "full")
+    away = path.parent / other / path.name
+    move_output(away, path.parent / "previous" / path.name)
+    move_output(path, away)
+    move_output(path.parent / this / path.name, path)
+    note(f"The {other} run's results are now in {away}; they come back when it is run again.")
+
+
+@contextlib.contextmanager
+def saved_study(
+    file: Path, script: str | None, generic: bool
+) -> Iterator[tuple[Runs, Script | None, str]]:
+    """Yield a file's Datasets, the script that presents them, and the name for their figures.
+
+    A file can only choose among the bundled scripts. Nothing else that it names is ever run.
+    """
+    dataset = load(file)
+    for message in describe_failures(dataset):
+        warn(message)
+    if "pending" in dataset:
+        warn(f"{int(dataset['pending'].sum()):,} replications in {file} have not been run")
+    try:
+        settings = dict(json.loads(dataset.attrs["settings"]))
+        part, parts = settings.get("part"), list(settings.get("parts", [None]))
+        is_first = parts.index(part) == 0
+    except (KeyError, TypeError, ValueError):
+        settings, part, parts, is_first = {}, None, [None], True
+    if script is None and settings.get("bundled") in list(bundled()):
+        script = settings["bundled"]
+    name = file.stem if is_first else file.stem.removesuffix(f"-{file_text(part)}")
+    paths = _part_paths(file.parent / name, parts) | {part: file}
+    if script and not generic and (absent := [str(p) for p in paths.values() if not p.is_file()]):
+        warn(f"the study's own tables and figures need its other parts: {', '.join(absent)}")
+        generic = True
+    if script is None or generic:
+        yield {None: dataset}, None, file.stem
+        return
+    runs = {key: dataset if key == part else load(path) for key, path in paths.items()}
+    with Script.opened(script) as opened:
+        yield runs, opened, name
+
+
+def _presented(runs: Runs, script: Script | None, kind: str, default: Any) -> Iterator[Any]:
+    """The key and the table or figure from the script's function `kind`, or else the defaults."""
+    if script is None or kind not in script.defined:
+        for part, dataset in runs.items():
+            for key, item in default(dataset):
+                yield key if part is None else f"{part} {key}", item
+        return
+    with script_errors(script.path):
+        items = script.defined[kind](runs.get(None, runs))
+    method = "savefig" if kind == "figures" else "to_csv"
+    if not isinstance(items, Mapping) or not all(hasattr(x, method) for x in items.values()):
+        wanted = "Matplotlib Figures" if kind == "figures" else "DataFrames"
+        raise InputError(f"{kind}(runs) in {script.path} must return a dict of {wanted}")
+    yield from items.items()
+
+
+def tables_of(runs: Runs, script: Script | None) -> dict[str, pd.DataFrame]:
+    """The study's tables, by title."""
+    return {k: pd.DataFrame(t) for k, t in _presented(runs, script, "tables", default_tables)}
+
+
+def save_figures(runs: Runs, script: Script | None, stem: Path) -> list[Path]:
+    """Write each of the study's figures to ``STEM-KEY.png``."""
+    import matplotlib
+
+    matplotlib.use("Agg")
+    from matplotlib import pyplot
+
+    paths: list[Path] = []
+    for key, figure in _presented(runs, script, "figures", default_figures):
+        path = Path(f"{stem}-{file_text(key)}.png")
+        paths.append(path.with_stem(f"{path.stem}-{len(paths)}") if path in paths else path)
+        with atomic_path(paths[-1]) as draft:
+            figure.savefig(draft, format="png", dpi=130)
+        pyplot.close(figure)
+    return paths

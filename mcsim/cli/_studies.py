@@ -1,0 +1,126 @@
+"""The subcommands for studies: list, run, report and plot."""
+
+import contextlib
+from pathlib import Path
+
+import click
+
+from .._atomic import write_text
+from ._command import Command, note
+from ._scripts import Script, bundled, description
+
+_format_option = click.option(
+    "--format",
+    type=click.Choice(["text", "markdown", "csv", "latex"]),
+    default="text",
+    help="How to print the tables.",
+)
+_file_argument = click.argument("file", metavar="FILE.nc", type=click.Path(path_type=Path))
+_script_option = click.option(
+    "--script", metavar="FILE.py", help="Your study's script, for its own tables and figures."
+)
+_generic_option = click.option(
+    "--generic", is_flag=True, help="Give what every study has, in place of this study's own."
+)
+
+
+@click.command("list", cls=Command)
+def list_studies() -> None:
+    """List the bundled studies."""
+    studies = bundled()
+    width = max(map(len, studies), default=0)
+    for name, path in studies.items():
+        click.echo(f"{name:{width}}  {description(path)}")
+
+
+@click.command(cls=Command, context_settings={"show_default": True})
+@click.argument("target", metavar="NAME|FILE.py")
+@click.option(
+    "-r", "--replications", type=click.IntRange(1), help="In each cell.  [default: the study's]"
+)
+@click.option("--seed", type=click.IntRange(0), default=0, help="It fixes every random number.")
+@click.option("-j", "--jobs", default=1, help="Worker processes; -1 is one for each core.")
+@click.option(
+    "--out",
+    type=click.Path(file_okay=False, path_type=Path),
+    default="results",
+    help="The folder for the results, tables and figures.",
+)
+@click.option("--full", is_flag=True, help="Run the study at its full size.")
+@click.option("--fresh", is_flag=True, help="Start again; saved results move to OUT/previous.")
+@click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
+@click.option(
+    "--wait",
+    metavar="SECONDS",
+    type=click.FloatRange(0, min_open=True),
+    default=30,
+    help="How long the cluster may be without workers.",
+)
+@_format_option
+def run(
+    target: str,
+    replications: int | None,
+    seed: int,
+    jobs: int,
+    out: Path,
+    full: bool,
+    fresh: bool,
+    scheduler: str | None,
+    wait: float,
+    format: str,
+) -> None:
+    """Run a bundled study or your own script.
+
+    The results go to OUT/NAME.nc, beside the tables and figures. The same command resumes a run
+    that was stopped, and with more replications it computes only the new ones.
+    """
+    with Script.opened(target) as script:
+        studies = script.studies(full)
+
+        from .._threads import worker_count
+        from ..study._cluster import connected
+        from ..study._tables import format_tables
+        from ._outputs import run_parts, save_figures, tables_of
+
+        worker_count(jobs)
+        with connected(scheduler, wait) if scheduler else contextlib.nullcontext():
+            runs, files = run_parts(script, studies, out, replications, seed, jobs, full, fresh)
+        tables = tables_of(runs, script)
+        click.echo(format_tables(tables, format), nl=False)
+        for suffix, kind in ((".md", "markdown"), (".csv", "csv")):
+            files.append(out / f"{script.name}{suffix}")
+            write_text(files[-1], format_tables(tables, kind))
+        files += save_figures(runs, script, out / script.name)
+    note(f"Wrote {', '.join(map(str, files))}")
+
+
+@click.command(cls=Command)
+@_file_argument
+@_format_option
+@_script_option
+@_generic_option
+def report(file: Path, format: str, script: str | None, generic: bool) -> None:
+    """Print the tables of a saved study."""
+    from ..study._tables import format_tables
+    from ._outputs import saved_study, tables_of
+
+    with saved_study(file, script, generic) as (runs, source, _):
+        click.echo(format_tables(tables_of(runs, source), format), nl=False)
+
+
+@click.command(cls=Command)
+@_file_argument
+@click.option(
+    "--out",
+    type=click.Path(file_okay=False, path_type=Path),
+    help="The folder for the figures.  [default: that of the file]",
+)
+@_script_option
+@_generic_option
+def plot(file: Path, out: Path | None, script: str | None, generic: bool) -> None:
+    """Draw the figures of a saved study, and print their paths."""
+    from ._outputs import save_figures, saved_study
+
+    with saved_study(file, script, generic) as (runs, source, name):
+        for path in save_figures(runs, source, (out or file.parent) / name):
+            click.echo(path)

@@ -1,0 +1,106 @@
+"""Running batches on a Dask cluster.
+
+The client of joblib's back end is used directly, because that back end waits for ever on a task
+that kills its workers, and runs tasks in the driver when the cluster has one thread.
+"""
+
+import contextlib
+import itertools
+import math
+import queue
+import time
+import uuid
+from collections.abc import Iterator
+from concurrent.futures import CancelledError
+from typing import Any
+
+import joblib
+
+from .._errors import InputError, SamplingError
+from ._execute import Plan
+from ._shipping import pack
+from ._worker import Batch, Job, run_packed
+
+_POLL_SECONDS = 1.0
+
+
+@contextlib.contextmanager
+def connected(address: str, wait: float) -> Iterator[None]:
+    """Run the studies inside the block on the scheduler at `address`."""
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError('a cluster needs Dask: pip install "dask[distributed]"') from None
+    try:
+        client = Client(address, timeout=min(wait, 30), set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot reach a Dask scheduler at {address}: {error}") from None
+    with client, joblib.parallel_config("dask", client=client, wait_for_workers_timeout=wait):
+        yield
+
+
+def run_on_cluster(job: Job, plan: Plan, backend: Any) -> Iterator[Batch]:
+    """Keep two batches in flight for each thread that the cluster has at the moment."""
+    from distributed import KilledWorker
+
+    client, options = backend.client, backend.submit_kwargs
+    threads = _Threads(client, backend.wait_for_workers_timeout or math.inf)
+    run_id = uuid.uuid4().hex
+    # As a task's result, the job is sent once, and is made again if the workers holding it die.
+    packed = client.submit(bytes, pack(job), key=f"mcsim-job-{run_id}")
+    running: set[Any] = set()
+    finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    try:
+        while plan:
+            room = max(0, 2 * max(threads.count(), 1) + 1 - len(running))
+            for trials in itertools.islice(plan.batches(), room):
+                key = f"mcsim-{uuid.uuid4().hex}"
+                future = client.submit(run_packed, run_id, packed, trials, key=key, **options)
+                future.add_done_callback(finished.put)
+                running.add(future)
+            try:
+                future = finished.get(timeout=_POLL_SECONDS)
+                batch = future.result(timeout=_POLL_SECONDS)
+            except queue.Empty:
+                continue
+            except TimeoutError:  # Its worker died with the result, so Dask computes it again.
+                finished.put(future)
+                continue
+            running.remove(future)
+            yield plan.finish(batch)
+    except KilledWorker as error:
+        raise SamplingError(
+            "every worker that ran one batch of trials died: the trial crashes its process, or "
+            "runs out of memory"
+        ) from error
+    except (CancelledError, OSError) as error:
+        raise SamplingError(f"the connection to the Dask scheduler was lost: {error}") from error
+    finally:
+        if running and client.status == "running":
+            with contextlib.suppress(OSError):
+                client.cancel(list(running))
+
+
+class _Threads:
+    """The cluster's number of threads. It is an error to have none for longer than `patience`."""
+
+    def __init__(self, client: Any, patience: float) -> None:
+        self._client, self._patience = client, patience
+        self._count, self._asked = 0, -math.inf
+        self._last_seen = time.monotonic()
+
+    def count(self) -> int:
+        now = time.monotonic()
+        if now - self._asked >= _POLL_SECONDS:
+            if self._client.status != "running":
+                raise ConnectionError(f"the client is {self._client.status}")
+            self._count, self._asked = sum(self._client.nthreads().values()), now
+            if self._count:
+                self._last_seen = now
+            elif now - self._last_seen > self._patience:
+                raise SamplingError(
+                    f"the cluster has had no worker for {self._patience:g} s: none has started, "
+                    "or the trial has killed them all. To wait longer, use --wait or joblib's "
+                    "wait_for_workers_timeout"
+                )
+        return self._count

@@ -1,0 +1,99 @@
+"""What a trial computes, as named digests, so that a refusal to resume can name what changed."""
+
+import functools
+from collections import deque
+from types import CodeType, FunctionType, MethodType, ModuleType
+from typing import Any
+
+from .._fingerprint import (
+    _read_code,
+    closure_values,
+    fingerprint,
+    is_library,
+    is_ours,
+    referenced_globals,
+)
+
+_MOST_KEYS = 100
+
+
+def is_users(value: object) -> bool:
+    """Whether a function, class or module is the user's own, and not part of an installation."""
+    return not is_ours(value) and not is_library(value)
+
+
+def ingredients(trial: object) -> dict[str, str]:
+    """A digest of the trial's code, and of each function and value that it reaches, by name.
+
+    A short plain value is its own digest. Whatever holds other ingredients has a digest that
+    covers their names, so it is enough to compare the names that two trials have in common.
+    """
+    found: dict[str, str] = {}
+    seen: dict[int, object] = {}
+    queue = deque([("the trial", trial)])
+    while queue:
+        name, value = queue.popleft()
+        if isinstance(value, FunctionType | ModuleType) and seen.get(id(value)) is value:
+            name = f"the function behind {name}"
+            found[name] = f"#{value.__name__}"
+            continue
+        while name in found:
+            name += "'"
+        outline, parts = _take_apart(name, value)
+        if id(value) not in seen:
+            queue.extend(parts)
+        if parts:
+            seen[id(value)] = value
+        is_short = type(outline) in (type(None), bool, int, float, str) and len(repr(outline)) < 40
+        found[name] = repr(outline) if is_short else "#" + fingerprint(outline, follow_mcsim=False)
+    return found
+
+
+def _take_apart(name: str, value: Any) -> tuple[Any, list[tuple[str, Any]]]:
+    """What is left of `value` without its parts, and those parts with their names."""
+    if isinstance(value, FunctionType):
+        return _function_parts(name, value) if is_users(value) else (value, [])
+    if isinstance(value, MethodType):
+        return ("method",), [(f"{name}'s code", value.__func__), ("self", value.__self__)]
+    if isinstance(value, functools.partial):
+        parts = [(f"{name}'s code", value.func), (f"{name}'s arguments", value.args)]
+        return sorted(value.keywords), [*parts, *value.keywords.items()]
+    if isinstance(value, type | ModuleType):
+        return value, []
+    attributes = getattr(value, "__dict__", {})
+    if isinstance(attributes.get("__wrapped__"), FunctionType):  # Cached or compiled.
+        return type(value), [(f"{name}'s code", value.__wrapped__)]
+    if type(value) is dict and len(value) <= _MOST_KEYS and all(type(k) is str for k in value):
+        return list(value), [(f"{name}[{key!r}]", item) for key, item in value.items()]
+    if attributes and all(is_users(kind) for kind in type(value).__mro__[:-1]):
+        parts = [(f"{name}.{key}", item) for key, item in attributes.items()]
+        return (type(value), list(attributes)), parts
+    return value, []
+
+
+def _function_parts(name: str, function: FunctionType) -> tuple[Any, list[tuple[str, Any]]]:
+    code: CodeType = function.__code__
+    digest, _, used = _read_code(code)
+    defaults = function.__defaults__ or ()
+    parts = [
+        *referenced_globals(function).items(),
+        *zip(code.co_freevars, closure_values(function), strict=True),
+        *zip(code.co_varnames[code.co_argcount - len(defaults) :], defaults, strict=False),
+        *(function.__kwdefaults__ or {}).items(),
+    ]
+    for label, module in list(parts):
+        if isinstance(module, ModuleType) and is_users(module):
+            parts += [(f"{label}.{key}", vars(module)[key]) for key in used if key in vars(module)]
+    return (digest, [label for label, _ in parts]), parts
+
+
+def changed(before: dict[str, str], after: dict[str, str]) -> list[str]:
+    """The names whose digests differ."""
+    return [name for name, digest in before.items() if after.get(name, digest) != digest]
+
+
+def describe_change(name: str, before: str, after: str) -> str:
+    """One difference, in words."""
+    if not before.startswith("#") and not after.startswith("#"):
+        return f"{name} was {before} and is now {after}"
+    return "the trial's code has changed" if name == "the trial" else f"{name} has changed"

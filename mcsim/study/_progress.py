@@ -1,0 +1,34 @@
+"""The progress bar, which appears on standard error and only on a terminal."""
+
+import contextlib
+import sys
+from collections.abc import Callable, Iterator
+
+
+@contextlib.contextmanager
+def progress_bar(
+    title: str, done: int, total: int, *, wanted: bool
+) -> Iterator[Callable[[int, int], None]]:
+    """Yield a function that takes the number of trials just finished and of all failures."""
+    if not wanted or done == total or sys.stderr is None or not sys.stderr.isatty():
+        yield lambda finished, failed: None
+        return
+    from rich import progress
+    from rich.console import Console
+
+    bar = progress.Progress(
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.MofNCompleteColumn(),
+        progress.TimeRemainingColumn(),
+        console=Console(stderr=True),
+        transient=True,
+        redirect_stdout=False,
+        refresh_per_second=4,
+        speed_estimate_period=600,
+    )
+    task = bar.add_task(title, total=total, completed=done)
+    with bar:
+        yield lambda finished, failed: bar.update(
+            task, advance=finished, description=f"{title} ({failed:,} failed)" if failed else title
+        )

@@ -1,0 +1,222 @@
+"""The results of a study as they come in, and their conversion to and from a Dataset."""
+
+import math
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from .._errors import InputError
+from .._limits import check_limit
+from ._grid import RESERVED, Grid, cell_count, positions, shape_of
+from ._values import COMPANIONS, Axes, Value, unnamed_dims
+from ._worker import Batch, Column
+
+PENDING, DONE, FAILED = range(3)
+
+
+class Results:
+    """One array for each variable, with a row for each trial and NaN where nothing is known.
+
+    Arrays whose labels differ between trials are joined on the sorted union of their labels, so
+    the outcome does not depend on the order in which trials finish.
+    """
+
+    def __init__(self, grid: Grid, replications: int) -> None:
+        check_limit("study_trials", cell_count(grid) * replications, "the study")
+        self.grid, self.replications = grid, replications
+        self.status = np.zeros(cell_count(grid) * replications, dtype=np.int8)
+        self.failures: dict[int, str] = {}
+        #: For each quantity, the true value in each cell that has one.
+        self.truths: dict[str, dict[int, Value]] = {}
+        self.dims: dict[str, tuple[str, ...]] = {}
+        self.labels: dict[str, tuple[Any, ...]] = {}
+        self._arrays: dict[str, np.ndarray] = {}
+
+    def trials_of(self, grid: Grid, replications: int) -> np.ndarray:
+        """The number, here, of each trial of a smaller study."""
+        kind = np.int32 if len(self.status) < 2**31 else np.int64
+        first = (positions(grid, self.grid) * self.replications).astype(kind)
+        return np.add.outer(first, np.arange(replications, dtype=kind)).ravel()
+
+    def add(self, batch: Batch, numbers: np.ndarray | None = None) -> None:
+        """Store a batch. `numbers` translates its trials, if they are those of a smaller study."""
+        here = (lambda trials: trials) if numbers is None else numbers.__getitem__
+        for column in batch.columns:
+            self._store(column._replace(trials=here(column.trials)))
+        failures = {int(here(trial)): message for trial, message in batch.failures.items()}
+        self.failures |= failures
+        self.status[here(batch.trials)] = DONE
+        self.status[list(failures)] = FAILED
+
+    def _store(self, column: Column) -> None:
+        name, axes, trials, numbers = column
+        dims = tuple(dim for dim, _ in axes)
+        if self.dims.get(name, dims) != dims:
+            raise InputError(
+                f"the trial returns {name} with the dimensions {dims} in one replication and "
+                f"{self.dims[name]} in another"
+            )
+        if name not in self.dims:
+            self._check_names(name, dims)
+        for dim, labels in axes:
+            if self.labels.setdefault(dim, labels) != labels:
+                self._join_labels(dim, labels)
+        if name not in self.dims:
+            self._arrays[name] = self._allocate(dims)
+            self.dims[name] = dims
+        if all(self.labels[dim] == labels for dim, labels in axes):
+            self._arrays[name][trials] = numbers
+        else:
+            places = (_places(labels, self.labels[dim]) for dim, labels in axes)
+            self._arrays[name][np.ix_(trials, *places)] = numbers
+
+    def _check_names(self, name: str, dims: tuple[str, ...]) -> None:
+        taken = {*RESERVED, *self.grid}
+        for new, others in [(name, {*self.labels, *dims}), *((dim, self.dims) for dim in dims)]:
+            if not isinstance(new, str) or not new:
+                raise InputError(f"the names in a trial's result must be strings, not {new!r}")
+            if new in taken or new in others or new.endswith("_truth"):
+                raise InputError(
+                    f"the trial's result uses the name {new!r}, which is taken. Quantities, their "
+                    f"dimensions and the grid need names that differ from one another, from "
+                    f"{', '.join(RESERVED)}, and from NAME_truth"
+                )
+
+    def _allocate(self, dims: tuple[str, ...]) -> np.ndarray:
+        width = sum(math.prod(self._shape(own)) for own in (*self.dims.values(), dims))
+        check_limit("array_bytes", 8 * len(self.status) * width, "the study's result")
+        return np.full((len(self.status), *self._shape(dims)), np.nan)
+
+    def _shape(self, dims: Iterable[str]) -> tuple[int, ...]:
+        return tuple(len(self.labels[dim]) for dim in dims)
+
+    def _join_labels(self, dim: str, labels: tuple[Any, ...]) -> None:
+        old = self.labels[dim]
+        joined = tuple(sorted({*old, *labels}, key=lambda label: (isinstance(label, str), label)))
+        if joined == old:
+            return
+        size = sum(
+            array.nbytes * (len(joined) / max(len(old), 1) if dim in self.dims[name] else 1)
+            for name, array in self._arrays.items()
+        )
+        check_limit("array_bytes", size, f"the study's result, with {len(joined):,} {dim} labels,")
+        wider = {}
+        for name, dims in self.dims.items():
+            if dim in dims:
+                axis, array = 1 + dims.index(dim), self._arrays[name]
+                shape = (*array.shape[:axis], len(joined), *array.shape[axis + 1 :])
+                wider[name] = np.full(shape, np.nan)
+                wider[name][(slice(None),) * axis + (_places(old, joined),)] = array
+        self._arrays, self.labels = self._arrays | wider, self.labels | {dim: joined}
+
+    def add_dataset(self, runs: xr.Dataset) -> None:
+        """Store what an earlier run saved."""
+        grid = grid_of(runs)
+        count, cells = runs.sizes["replication"], positions(grid, self.grid)
+        trials = self.trials_of(grid, count)
+        for name in map(str, runs.data_vars):
+            own = [dim for dim in runs[name].dims if dim not in (*grid, "replication")]
+            axes: Axes = tuple((str(dim), tuple(runs[dim].values.tolist())) for dim in own)
+            shape = [runs.sizes[dim] for dim in own]
+            if name.endswith("_truth"):
+                rows = zip(cells, runs[name].values.reshape(len(cells), *shape), strict=True)
+                self.truths[name.removesuffix("_truth")] = {c: Value(axes, x) for c, x in rows}
+            elif name not in RESERVED:
+                numbers = runs[name].values.reshape(len(trials), *shape)
+                self._store(Column(name, axes, trials, numbers))
+        failed = runs["failed"].values.ravel()
+        self.status[trials] = np.where(failed, np.int8(FAILED), np.int8(DONE))
+        if "pending" in runs:
+            self.status[trials[runs["pending"].values.ravel()]] = PENDING
+        if failed.any():
+            messages = runs["failure"].values.ravel()[failed].tolist()
+            self.failures |= zip(trials[failed].tolist(), messages, strict=True)
+
+    def to_dataset(self, grid: Grid, replications: int) -> xr.Dataset:
+        """The part of the results on `grid`. If that is all of them, no array is copied."""
+        whole = (grid, replications) == (self.grid, self.replications)
+        rows = slice(None) if whole else self.trials_of(grid, replications)
+        outer, shape = (*grid, "replication"), (*shape_of(grid), replications)
+        variables: dict[str, Any] = {}
+        for name, dims in self.dims.items():
+            array = self._arrays[name][rows]
+            variables[name] = ((*outer, *dims), array.reshape(*shape, *self._shape(dims)))
+            if name in self.truths:
+                variables[f"{name}_truth"] = self._truth_variable(name, grid)
+        status = self.status[rows].reshape(shape)
+        variables["failed"] = (outer, status == FAILED)
+        if (status == FAILED).any():
+            messages = np.full(len(self.status), "", dtype=object)
+            messages[list(self.failures)] = list(self.failures.values())
+            variables["failure"] = (outer, messages[rows].reshape(shape))
+        if (status == PENDING).any():
+            variables["pending"] = (outer, status == PENDING)
+        coords = {name: coordinate(values) for name, values in (grid | self.labels).items()}
+        return xr.Dataset(variables, coords | {"replication": np.arange(replications)})
+
+    def _truth_variable(self, name: str, grid: Grid) -> tuple[tuple[str, ...], np.ndarray]:
+        known = self.truths[name]
+        dims = self.dims[name] if any(value.axes for value in known.values()) else ()
+        cells = positions(grid, self.grid).tolist()
+        truth = np.full((len(cells), *self._shape(dims)), np.nan)
+        for row, cell in enumerate(cells):
+            if cell in known:
+                truth[row] = self.align(name, known[cell])
+        return (*grid, *dims), truth.reshape((*shape_of(grid), *self._shape(dims)))
+
+    def align(self, name: str, truth: Value) -> Any:
+        """A true value laid out as the quantity `name` is; ValueError if it does not fit."""
+        if name not in self.dims:
+            raise ValueError(f"the trial returns only {', '.join(self.dims)}")
+        if not truth.axes:
+            return truth.numbers
+        dims, given = self.dims[name], dict(truth.axes)
+        if given.keys() <= set(dims):
+            array = xr.DataArray(truth.numbers, coords={d: coordinate(given[d]) for d in given})
+            array = array.reindex({dim: coordinate(self.labels[dim]) for dim in given})
+            absent = [dim for dim in dims if dim not in given]
+            return array.expand_dims(absent).transpose(*dims).values
+        if list(given) != unnamed_dims(
+            f"{name}_truth", len(dims)
+        ) or truth.numbers.shape != self._shape(dims):
+            raise ValueError(
+                f"it has the shape { ({dim: len(labels) for dim, labels in truth.axes}) }, and the "
+                f"trial returns {dict(zip(dims, self._shape(dims), strict=True))}"
+            )
+        return truth.numbers
+
+
+def _places(labels: Iterable[Any], among: Iterable[Any]) -> np.ndarray:
+    place = {label: i for i, label in enumerate(among)}
+    return np.array([place[label] for label in labels], dtype=np.intp)
+
+
+def coordinate(values: Iterable[Any]) -> Any:
+    """Labels as an array of one type where that changes none of them, else as Python objects."""
+    values = list(values)
+    kinds = set(map(type, values))
+    if kinds in ({bool}, {str}) or kinds <= {int, float}:
+        array = np.array(values)
+        if array.dtype != object and array.tolist() == values:
+            return array
+    return pd.Index(values, dtype=object)
+
+
+def grid_of(runs: xr.Dataset) -> Grid:
+    """The grid of a study's Dataset."""
+    return {str(dim): runs[dim].values.tolist() for dim in runs["failed"].dims[:-1]}
+
+
+def quantities(runs: xr.Dataset) -> list[Hashable]:
+    """The variables that the trial returned, without their standard errors and truths."""
+    companions = {f"{name}{end}" for name in runs.data_vars for end in COMPANIONS}
+    return [
+        name
+        for name, variable in runs.data_vars.items()
+        if "replication" in variable.dims
+        and variable.dtype.kind in "biuf"
+        and name not in (*RESERVED, *companions)
+    ]

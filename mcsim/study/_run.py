@@ -1,0 +1,173 @@
+"""One run of a study, from what is saved already to the finished Dataset."""
+
+import contextlib
+import json
+import platform
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from .._checks import count
+from .._errors import McsimError, SamplingError, warn
+from .._labels import terminal_text
+from .._limits import check_limit, current_limits
+from .._random import RandomSource, root_seed
+from .._version import __version__
+from . import _warnings
+from ._execute import execute
+from ._grid import Grid, cell_at, cell_count, describe_cell, positions
+from ._identity import changed, ingredients
+from ._output import Output, Setup
+from ._progress import progress_bar
+from ._results import DONE, FAILED, PENDING, Results
+from ._storage import FORMAT
+from ._truth import true_values
+from ._worker import Job
+
+if TYPE_CHECKING:
+    from ._study import Study
+
+_LIBRARIES = ("numpy", "scipy", "numba", "xarray", "joblib")
+
+
+class Run:
+    """A request to run a study. `origin` is stored with the result, for the command line."""
+
+    def __init__(
+        self, study: "Study", replications: int | None, rng: RandomSource, origin: dict[str, Any]
+    ) -> None:
+        self._study, self._origin = study, origin
+        wanted = study.replications if replications is None else replications
+        self._replications = count("replications", wanted)
+        check_limit("study_trials", cell_count(study.grid) * self._replications, "the study")
+        self._seed = None if rng is None else root_seed(rng)
+        self._first_traceback = ""
+
+    def complete(self, path: Path | None, n_jobs: int | None, progress: bool) -> xr.Dataset:
+        """Compute whatever `path`, which the caller has locked, does not hold yet."""
+        grid, replications = self._study.grid, self._replications
+        recipe = ingredients(self._study.trial) if path else {}
+        self._setup = setup = Setup(
+            self._seed, grid, replications, recipe, _versions(), self._origin
+        )
+        self._output = output = Output(path, setup) if path else None
+        self._results = results = output.resume() if output else Results(grid, replications)
+        if setup.seed is None:
+            setup.seed = root_seed(None)
+        self._truths = true_values(self._study.truth, grid)
+        job = Job(self._study.trial, setup.grid, setup.replications, setup.seed, current_limits())
+        job.watch = output is not None
+        try:
+            self._compute(job, n_jobs, progress)
+        except (KeyboardInterrupt, McsimError) as error:
+            if output and (results.status != PENDING).any():
+                if isinstance(error, KeyboardInterrupt):
+                    with contextlib.suppress(McsimError):  # The checkpoint has it all too.
+                        self._save()
+                error.add_note(f"Finished work is kept for {path}: run this again to resume.")
+            raise
+        finally:
+            if output:
+                output.journal.close()
+        self._refuse_if_all_failed()
+        problems = self._set_truths()
+        self._save()
+        runs = self._dataset(grid, replications)
+        _warnings.issue(setup.warnings)
+        for message in (*problems, *describe_failures(runs)):
+            warn(message)
+        return runs
+
+    def _compute(self, job: Job, n_jobs: int | None, progress: bool) -> None:
+        results, output = self._results, self._output
+        trials = results.trials_of(self._study.grid, self._replications)
+        total, trials = len(trials), trials[results.status[trials] == PENDING]
+        title = terminal_text(output.path.stem) if output else "replications"
+        with (
+            progress_bar(title, total - len(trials), total, wanted=progress) as advance,
+            contextlib.closing(execute(job, trials, n_jobs)) as batches,
+        ):
+            for batch in batches:
+                batch.failures = {k: terminal_text(text) for k, text in batch.failures.items()}
+                results.add(batch)
+                if output:
+                    output.record(batch)
+                self._setup.note(batch)
+                self._first_traceback = self._first_traceback or batch.first_traceback
+                if batch.interrupted:
+                    raise KeyboardInterrupt
+                advance(len(batch.trials), len(results.failures))
+                if output and output.is_due():
+                    self._save()
+
+    def _refuse_if_all_failed(self) -> None:
+        """A trial that never works has a bug, and no file should stand in the way of its fix."""
+        results = self._results
+        if (results.status == DONE).any():
+            return
+        if self._output:
+            self._output.journal.remove()
+        first = min(results.failures)
+        cell = describe_cell(cell_at(results.grid, first // results.replications))
+        raise SamplingError(
+            f"all {(results.status == FAILED).sum():,} replications failed. One of them"
+            f"{cell and f', at {cell},'} ended so:\n"
+            f"{self._first_traceback or results.failures[first]}"
+        )
+
+    def _set_truths(self) -> list[str]:
+        """Replace the true values of this run's cells, and say which do not fit their quantity."""
+        results, problems = self._results, []
+        cells = positions(self._study.grid, results.grid).tolist()
+        kept = {}
+        for name, values in self._truths.items():
+            try:
+                for value in values.values():
+                    results.align(name, value)
+            except ValueError as error:
+                problems.append(f"the truth of {name} is left out: {error}")
+            else:
+                new = {cells[position]: value for position, value in values.items()}
+                kept[name] = results.truths.get(name, {}) | new
+        results.truths = kept
+        return problems
+
+    def _save(self) -> None:
+        if self._output and (self._results.status == DONE).any():
+            setup = self._setup
+            now = changed(setup.ingredients, ingredients(self._study.trial))
+            setup.volatile += [name for name in now if name not in setup.volatile]
+            self._set_truths()
+            self._output.save(self._dataset(setup.grid, setup.replications))
+
+    def _dataset(self, grid: Grid, replications: int) -> xr.Dataset:
+        return self._results.to_dataset(grid, replications).assign_attrs(
+            format="mcsim-study",
+            format_version=np.int64(FORMAT),
+            seed=str(self._setup.seed),
+            settings=json.dumps({"grid": grid, "replications": replications} | self._origin),
+            versions=json.dumps(self._setup.versions),
+        )
+
+
+def describe_failures(runs: xr.Dataset) -> list[str]:
+    """A sentence on the failed replications, if there are any."""
+    if "failure" not in runs or "failed" not in runs or not runs["failed"].any():
+        return []
+    failed = runs["failed"]
+    place = np.unravel_index(failed.values.argmax(), failed.shape)
+    cell = {dim: runs[dim].values[i] for dim, i in zip(failed.dims, place, strict=True)}
+    return [
+        f"{int(failed.sum()):,} of {failed.size:,} replications failed, and summaries leave them "
+        f"out. The first, at {describe_cell(cell)}: {runs['failure'].values[place]}"
+    ]
+
+
+@cache
+def _versions() -> dict[str, str]:
+    versions = {"mcsim": __version__, "python": platform.python_version()}
+    return versions | {name: metadata.version(name) for name in _LIBRARIES}

@@ -1,0 +1,226 @@
+"""Summaries of a study's replications, each with its Monte Carlo standard error.
+
+The formulas are those of Morris, White and Crowther, "Using simulation studies to evaluate
+statistical methods", except that the error of a standard deviation does not assume normality.
+"""
+
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from .._checks import finite
+from .._errors import InputError
+from .._estimate import Estimate
+from ._results import quantities
+
+_STATISTICS = ("mean", "sd", "bias", "rmse", "coverage")
+
+
+def summarize(
+    runs: xr.Dataset, names: str | Iterable[str] | None = None, *, level: float = 0.95
+) -> pd.DataFrame:
+    """A table with a row for each quantity (or each of `names`), cell and label.
+
+    The columns are ``count``, the replications used; ``failed``, those that raised; ``missing``,
+    those that gave NaN; ``mean`` and ``sd``; where there is a truth, ``truth``, ``bias`` and
+    ``rmse``; and where the quantity is an `Estimate` too, ``coverage``, the share of its intervals
+    at `level` that hold the truth. Each statistic X has its Monte Carlo error in ``X_stderr``.
+    """
+    if not 0 < finite("level", level) < 1:
+        raise InputError(f"level must lie between 0 and 1, not {level!r}")
+    _check_runs(runs)
+    chosen = quantities(runs) if names is None else [names] if isinstance(names, str) else names
+    parts = {name: statistics(select(runs, name, {}), name, level) for name in chosen}
+    if not parts:
+        raise InputError("there is no quantity to summarize")
+    dims = list(dict.fromkeys(dim for part in parts.values() for dim in part["count"].dims))
+    rows, tables = [], []
+    for name, part in parts.items():
+        rows += [(name, *(cell.get(dim, "") for dim in dims)) for cell in cells(part["count"])]
+        tables.append(pd.DataFrame({key: column.values.ravel() for key, column in part.items()}))
+    table = pd.concat(tables, ignore_index=True)
+    order = ["count", "failed", "missing"]
+    for statistic in _STATISTICS:
+        order += ["truth"] * (statistic == "bias") + [statistic, f"{statistic}_stderr"]
+    table = table[[column for column in order if column in table]]
+    return table.set_axis(_index(rows, ["quantity", *dims]))
+
+
+def _index(rows: list[tuple[Any, ...]], names: list[Hashable]) -> pd.Index:
+    """An index whose levels keep the order, and the types, of the labels."""
+    if len(names) == 1:
+        return pd.Index([row[0] for row in rows], name=names[0])
+    levels, codes = [], []
+    for labels in zip(*rows, strict=True):
+        # pandas would take None for a missing label.
+        labels = tuple("None" if label is None else label for label in labels)
+        code = {label: i for i, label in enumerate(dict.fromkeys(labels))}
+        levels.append(list(code))
+        codes.append([code[label] for label in labels])
+    return pd.MultiIndex(levels, codes, names=names)
+
+
+def cells(array: xr.DataArray, *without: Hashable) -> list[dict[Hashable, Any]]:
+    """The labels of each element of `array`, in order, leaving out some dimensions."""
+    found: list[dict[Hashable, Any]] = [{}]
+    for dim in array.dims:
+        if dim not in without:
+            labels = array[dim].values.tolist()
+            found = [cell | {dim: label} for cell in found for label in labels]
+    return found
+
+
+def _check_runs(runs: object) -> None:
+    if not isinstance(runs, xr.Dataset) or "replication" not in runs.dims:
+        raise InputError(
+            "runs must be a Dataset with a replication dimension, as Study.run and load return"
+        )
+
+
+def select(runs: xr.Dataset, name: Hashable, cell: Mapping[str, Any]) -> xr.Dataset:
+    """The part of `runs` at `cell`, after checking that it has the quantity `name`."""
+    _check_runs(runs)
+    if name not in runs.data_vars or "replication" not in runs[name].dims:
+        known = ", ".join(map(str, quantities(runs)))
+        raise InputError(f"the study has no quantity {name!r}; it has {known}")
+    for dim, wanted in cell.items():
+        check_dimension(runs[name], dim)
+        try:
+            runs = runs.sel({dim: list(wanted) if isinstance(wanted, tuple) else wanted})
+        except (KeyError, ValueError, TypeError):
+            labels = runs[dim].values.tolist()
+            raise InputError(f"{dim} has no value {wanted!r}; it has {labels!r:.300}") from None
+    return runs
+
+
+def check_dimension(values: xr.DataArray, dim: Hashable) -> None:
+    """Refuse a name that is not one of the dimensions of `values`."""
+    if dim not in values.dims:
+        known = ", ".join(map(str, values.dims))
+        raise InputError(f"{values.name} has no dimension {dim!r}; it has {known}")
+
+
+def statistics(runs: xr.Dataset, name: Hashable, level: float = 0.95) -> dict[str, xr.DataArray]:
+    """The columns of `summarize` for one quantity, each over its dimensions but replication."""
+    values = runs[name].astype(float).transpose(..., "replication")
+    template = values.isel(replication=0, drop=True)
+
+    def beside(key: str, default: float) -> np.ndarray:
+        if key not in runs:
+            return np.broadcast_to(default, values.shape)
+        return runs[key].variable.set_dims(dict(values.sizes)).values
+
+    failed, pending = beside("failed", False) == 1, beside("pending", False) == 1
+    x = values.values
+    used = ~(np.isnan(x) | failed | pending)
+    n = used.sum(-1)
+    columns = {
+        "count": n,
+        "failed": failed.sum(-1),
+        "missing": (~(used | failed | pending)).sum(-1),
+    }
+    with np.errstate(all="ignore"):
+        mean, mean_stderr = _average(x, used)
+        sd, sd_stderr = _spread(x - mean[..., None], used)
+        columns |= {"mean": mean, "mean_stderr": mean_stderr, "sd": sd, "sd_stderr": sd_stderr}
+        if f"{name}_truth" in runs:
+            truth = beside(f"{name}_truth", np.nan)
+            errors = x - truth
+            rmse, rmse_stderr = _root_mean_square(errors, used)
+            columns |= {"truth": truth[..., 0], "rmse": rmse, "rmse_stderr": rmse_stderr}
+            columns["bias"] = mean - truth[..., 0]
+            columns["bias_stderr"] = np.where(np.isnan(truth[..., 0]), np.nan, mean_stderr)
+            if f"{name}_stderr" in runs:
+                quantile = _quantile(level, beside(f"{name}_df", np.inf))
+                reach = quantile * beside(f"{name}_stderr", np.nan)
+                judged = used & ~np.isnan(truth)
+                # An estimate with no usable standard error has no interval, so it does not cover.
+                share = ((np.abs(errors) <= reach) & judged).sum(-1) / judged.sum(-1)
+                share = np.where((judged & ~np.isnan(reach)).any(-1), share, np.nan)
+                columns |= {"coverage": share, "coverage_stderr": np.sqrt(share * (1 - share) / n)}
+    return {key: template.copy(data=column) for key, column in columns.items()}
+
+
+def _quantile(level: float, df: np.ndarray) -> np.ndarray:
+    from scipy.special import stdtrit
+
+    distinct, which = np.unique(np.where(np.isnan(df), np.inf, df), return_inverse=True)
+    return stdtrit(distinct, (1 + level) / 2)[which].reshape(df.shape)
+
+
+def _scaled(x: np.ndarray, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`x` over its largest size, and that size: powers of it neither overflow nor vanish."""
+    scale = np.abs(x).max(-1, where=used, initial=0.0)
+    return np.where(used, x, 0.0) / np.where(scale == 0, 1.0, scale)[..., None], scale
+
+
+def _average(x: np.ndarray, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    n = used.sum(-1)
+    mean = x.sum(-1, where=used) / n
+    return mean, _spread(x - mean[..., None], used)[0] / np.sqrt(n)
+
+
+def _spread(deviations: np.ndarray, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The standard deviation s, and its error from Var(s²) = (μ₄ − σ⁴(n − 3)/(n − 1))/n."""
+    n = np.where(used.sum(-1) > 1, used.sum(-1), np.nan)
+    unit, scale = _scaled(deviations, used)
+    squares = unit * unit
+    variance, fourth = squares.sum(-1) / (n - 1), (squares * squares).sum(-1) / n
+    error = np.sqrt((fourth - variance**2 * (n - 3) / (n - 1)) / n / variance) / 2
+    return scale * np.sqrt(variance), np.where(variance == 0, 0.0, scale * error)
+
+
+def _root_mean_square(errors: np.ndarray, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    unit, scale = _scaled(errors, used)
+    square, error = _average(unit * unit, used)
+    rmse = np.where(np.isinf(scale), np.inf, scale * np.sqrt(square))
+    return rmse, np.where(square == 0, error, scale * error / (2 * np.sqrt(square)))
+
+
+def convergence_rate(runs: xr.Dataset, name: str, *, over: str, **cell: Any) -> Estimate:
+    """The least-squares slope of log RMSE against log `over`: −0.5 for plain Monte Carlo.
+
+    Without a truth, the standard deviation takes the place of the RMSE. The standard error is the
+    Monte Carlo error of that slope, by the delta method; it does not say that the points lie on a
+    line. `cell` selects values as in ``Dataset.sel``. If other dimensions remain, the Estimate
+    holds DataArrays over them.
+    """
+    runs = select(runs, name, cell)
+    values = runs[name].astype(float)
+    check_dimension(values, over)
+    sizes = runs[over]
+    if (
+        sizes.dtype.kind not in "iuf"
+        or sizes.size < 2
+        or not ((sizes > 0) & (sizes < np.inf)).all()
+    ):
+        given = sizes.values.tolist()
+        raise InputError(f"a rate needs two or more positive values of {over}, not {given!r:.200}")
+    values = values.transpose(..., over, "replication")
+    centre = runs[f"{name}_truth"] if f"{name}_truth" in runs else values.mean("replication")
+    errors = values.values - centre.variable.set_dims(dict(values.sizes)).values
+    used = ~np.isnan(errors)
+    with np.errstate(all="ignore"):
+        n = used.sum(-1)
+        unit, scale = _scaled(errors, used)
+        square = (unit * unit).sum(-1) / n
+        correction = 1.0 if f"{name}_truth" in runs else n / (n - 1)
+        log_error = np.log(scale) + np.log(square * correction) / 2
+        has_point = np.isfinite(log_error)
+        x = np.log(sizes.values.astype(float)) * has_point
+        x = np.where(has_point, x - (x.sum(-1) / has_point.sum(-1))[..., None], 0.0)
+        weights = x / (x * x).sum(-1, keepdims=True)
+        slope = (weights * np.where(has_point, log_error, 0.0)).sum(-1)
+        # Summing each replication's influence first allows for points that share their draws.
+        influence = (unit * unit / square[..., None] - 1) / (2 * np.sqrt(n * (n - 1)))[..., None]
+        influence = np.where(used & has_point[..., None], influence, 0.0) * weights[..., None]
+        stderr = np.sqrt((influence.sum(-2) ** 2).sum(-1))
+    if np.isnan(slope).all():
+        raise InputError(f"a rate needs a finite, non-zero error of {name} at two values of {over}")
+    if slope.ndim == 0:
+        return Estimate(float(slope), float(stderr))
+    template = values.isel({over: 0, "replication": 0}, drop=True)
+    return Estimate(template.copy(data=slope), template.copy(data=stderr))

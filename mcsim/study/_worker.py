@@ -1,0 +1,201 @@
+"""Running a batch of replications. Workers import this file, so it imports little."""
+
+import contextlib
+import os
+import pickle
+import sys
+import threading
+import time
+import traceback
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.random import SFC64, Generator, SeedSequence
+from threadpoolctl import ThreadpoolController
+
+from .._errors import InputError, LimitError
+from .._limits import limits
+from .._threads import single_threaded
+from . import _warnings
+from ._grid import Grid, cell_at, cell_words
+from ._identity import changed, ingredients
+from ._values import Axes, flatten
+
+#: A batch stops early after this long, which bounds the work that a kill can lose.
+LONGEST_BATCH_SECONDS = 0.5
+
+
+@dataclass
+class Job:
+    """Everything that a worker needs. Trial k is replication ``k % replications`` of its cell."""
+
+    trial: Callable[..., Any]
+    grid: Grid
+    replications: int
+    seed: int
+    limits: dict[str, int]
+    shares_cores: bool = False
+    #: Whether to look, during the next batch, for what the trial changes in its own ingredients.
+    watch: bool = False
+
+
+class Column(NamedTuple):
+    """The values of one variable in some trials, stacked along a first axis."""
+
+    name: str
+    axes: Axes
+    trials: np.ndarray
+    numbers: np.ndarray
+
+
+@dataclass
+class Batch:
+    """The outcome of some trials. `unfinished` are those that were left for another batch."""
+
+    trials: np.ndarray
+    columns: list[Column] = field(default_factory=list)
+    failures: dict[int, str] = field(default_factory=dict)
+    warnings: _warnings.Tally = field(default_factory=dict)
+    volatile: list[str] = field(default_factory=list)
+    unfinished: np.ndarray = field(default_factory=lambda: np.empty(0, dtype=int))
+    first_traceback: str = ""
+    seconds: float = 0.0
+    interrupted: bool = False
+
+
+def run_batch(job: Job, trials: np.ndarray) -> Batch:
+    """Run `trials`, or as many of them as there is time for."""
+    before = ingredients(job.trial) if job.watch else None
+    batch = Batch(trials)
+    with (
+        limits(**job.limits),
+        single_threaded() if job.shares_cores else contextlib.nullcontext(),
+        _trial_conditions(),
+    ):
+        _fill(batch, job)
+    if before is not None:
+        batch.volatile = changed(before, ingredients(job.trial))
+        job.watch = False
+    return batch
+
+
+def _fill(batch: Batch, job: Job) -> None:
+    trials = batch.trials.tolist()
+    rows: dict[tuple[str, Axes], tuple[list[int], list[Any]]] = {}
+    caught: list[Warning] = []
+    token = _warnings.sink.set(caught)
+    start, done, current = time.perf_counter(), 0, None
+    try:
+        for number in trials:
+            position, replication = divmod(number, job.replications)
+            if position != current:
+                current, cell = position, cell_at(job.grid, position)
+                words = cell_words(job.seed, cell)
+            # SeedSequence takes an array of words in a third of the time of a spawn key.
+            rng = Generator(SFC64(SeedSequence(np.array((*words, replication), dtype=np.uint32))))
+            try:
+                returned = job.trial(rng, **cell)
+            except (LimitError, MemoryError):  # These say nothing about this replication.
+                raise
+            except Exception as error:
+                batch.failures[number] = f"{type(error).__name__}: {error}"[:500]
+                batch.first_traceback = batch.first_traceback or _users_traceback(error)
+            else:
+                for name, axes, value in flatten(returned):
+                    if (row := rows.get((name, axes))) is None:
+                        row = rows[name, axes] = [], []
+                    row[0].append(number)
+                    row[1].append(value)
+            if caught:
+                _warnings.add_to(batch.warnings, _warnings.tally_of(caught))
+                caught.clear()
+            done += 1
+            if time.perf_counter() - start > LONGEST_BATCH_SECONDS:
+                break
+    except KeyboardInterrupt:
+        batch.interrupted = True
+    finally:
+        _warnings.sink.reset(token)
+    batch.seconds = time.perf_counter() - start
+    batch.trials, batch.unfinished = batch.trials[:done], batch.trials[done:]
+    batch.columns = [
+        Column(name, axes, np.array(numbers[: len(values)]), np.array(values, dtype=float))
+        for (name, axes), (numbers, values) in rows.items()
+        if values
+    ]
+
+
+def _users_traceback(error: Exception) -> str:
+    below = error.__traceback__ and error.__traceback__.tb_next
+    return "".join(traceback.format_exception(type(error), error, below)).rstrip()
+
+
+class _Conditions:
+    """Process-wide settings that hold for as long as any thread is running trials."""
+
+    lock = threading.Lock()
+    users = 0
+    undo = contextlib.ExitStack()
+
+
+@contextlib.contextmanager
+def _trial_conditions() -> Iterator[None]:
+    """Collect warnings, and keep BLAS to one thread, since its sums depend on how many it has."""
+    with _Conditions.lock:
+        if _Conditions.users == 0:
+            _Conditions.undo.enter_context(_thread_pools(len(sys.modules)).limit(limits=1))
+            _Conditions.undo.enter_context(warnings.catch_warnings())
+            _warnings.divert()
+        _Conditions.users += 1
+    try:
+        yield
+    finally:
+        with _Conditions.lock:
+            _Conditions.users -= 1
+            if _Conditions.users == 0:
+                _Conditions.undo.close()
+
+
+@lru_cache(maxsize=1)
+def _thread_pools(modules_loaded: int) -> ThreadpoolController:
+    """The search for native libraries is slow, so it is repeated only after an import."""
+    return ThreadpoolController()
+
+
+_jobs: dict[str, Job] = {}
+
+
+def run_packed(run_id: str, packed: Any, trials: np.ndarray) -> Batch:
+    """`run_batch` in another process, which unpacks the job once."""
+    if (job := _jobs.get(run_id)) is None:
+        try:
+            job = pickle.loads(packed)
+        except Exception as error:
+            raise InputError(
+                f"a worker cannot load the trial ({type(error).__name__}: {error}). Workers need "
+                "the same Python and the same installed packages as the program that starts them"
+            ) from None
+        _jobs.clear()
+        _jobs[run_id] = job
+    return run_batch(job, trials)
+
+
+def run_locally(driver: int, run_id: str, packed: Any, trials: np.ndarray) -> Batch:
+    """`run_packed` in a child of the process `driver`, which it must not outlive."""
+    if os.getppid() == driver:
+        _end_with(driver)
+    return run_packed(run_id, packed, trials)
+
+
+@lru_cache(maxsize=1)
+def _end_with(parent: int) -> None:
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
