@@ -1,0 +1,262 @@
+"""The branching particle filter, for every hidden model."""
+
+import copy
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._checks import count
+from .._errors import InputError, warn
+from .._estimate import Estimate
+from .._limits import check_limit
+from .._random import RandomSource, root_seed, stream
+from .._threads import thread_map
+from ..models._hidden import state_values
+from ..models._markov_chain import MarkovChain
+from ..models._timeline import Ending, timeline
+from ._branching import NONE, Rule, branching_rule
+from ._chain_course import ChainCourse
+from ._course import Course
+from ._diffusion_course import DiffusionCourse
+from ._genealogy import NO_VARIANCE, Variance
+from ._particle_loop import ESS, FEATURES, LOG_MASS, POPULATION
+from ._particle_result import ParticleResult
+from ._population import Measure, Population, island_count
+
+#: A row that leaves fewer effective particles than this, or than a tenth of all, draws a warning.
+_FEWEST_EFFECTIVE = 10
+#: Above this standard error, the bias of the log-likelihood (half its variance) is the larger.
+_LARGEST_ERROR = 2.0
+
+
+def particle_filter(
+    model: Any,
+    data: Any,
+    *,
+    n: int = 10_000,
+    rng: RandomSource = None,
+    branching: str | None = "residual",
+    r: float = 2.0,
+    smoothing: float = 0.1,
+    max_step: float | None = None,
+    after: ParticleResult | None = None,
+    n_jobs: int = 1,
+) -> ParticleResult:
+    """Filter a hidden signal, and estimate the likelihood of the data, with weighted particles.
+
+    The likelihood, exp(log_likelihood), is unbiased for any number of particles and any branching,
+    apart from the error of a diffusion's steps. The residual rule is that of Kouritzin's algorithm
+    for Markov chain observations, applied to weights in units of their average.
+
+    Args:
+        model: A `CMOM`, `CTHMM`, `MMPP` or `WhiteNoise`, or a `MarkovChain` that is seen directly.
+        data: `Events`, `Visits` or a `Series`, as for `exact_filter`.
+        n: The number of particles that each subject starts with.
+        rng: A seed, a SeedSequence or a Generator.
+        branching: "residual" rounds each particle's number of offspring independently.
+            "stratified" rounds them together, which keeps the population steadier. "systematic"
+            resamples the whole population. None never branches: it is the weighted filter.
+        r: A particle branches when its weight is outside (1/r, r) times the average. Systematic
+            resampling happens when the effective sample size is down to n/r. So 1 is always, and
+            inf never.
+        smoothing: The half-width of the uniform variable that is added to a weight, in units of
+            the average, before it is held against 1/r and r.
+        max_step: A diffusion's longest step; inf takes one step from row to row. The default
+            follows the signal's time scale and the mean time between events.
+        after: The result for the piece of data before this one. A subject that goes on keeps its
+            particles and their random streams, whatever `n` and `rng` are.
+        n_jobs: The number of threads, which has no effect on the numbers.
+
+    Returns:
+        A `ParticleResult`. If the particles die out, its log-likelihood is ``-inf``, with a warning.
+    """
+    n = count("n", n, least=2)
+    check_limit("particles", n, "the filter")
+    rule = branching_rule(branching, r, smoothing)
+    if after is not None and not isinstance(after, ParticleResult):
+        raise InputError(f"after must be a result of particle_filter, not {after!r}")
+    before = _Carry() if after is None else after._carry
+    job = _Job(model, data, n, root_seed(rng), rule, max_step, before, n_jobs)
+    course = job.course()
+    result = _result(job, course, job.run(course))
+    _warn_of_trouble(result, course, n, rule)
+    return result
+
+
+@dataclass(frozen=True)
+class _Carry:
+    """What one piece of the data hands to the next."""
+
+    ending: Ending | None = None
+    population: Population | None = None  # The last subject's.
+    signal: tuple[bool, int] | None = None  # Its kind and size.
+    max_step: float | None = None
+    log_likelihood: float = 0.0
+    variance: Variance = NO_VARIANCE  # From the subjects before the last.
+    impossible: str | None = None
+    extinction_time: float | None = None
+
+
+class _Subject(NamedTuple):
+    summaries: np.ndarray  # Of the rows that were reached alive.
+    log_predictive: np.ndarray
+    measured: list[Any]
+    variance: Variance
+    population: Population | None  # Kept for the last subject alone.
+
+
+@dataclass(frozen=True)
+class _Job:
+    """One call of the filter, which can be run again to the same numbers."""
+
+    model: Any
+    data: Any
+    n: int
+    seed: int
+    rule: Rule
+    max_step: float | None
+    before: _Carry
+    n_jobs: int
+
+    def course(self) -> Course:
+        model, data, before = self.model, self.data, self.before
+        line = timeline(model, data, after=before.ending)
+        signal = getattr(model, "signal", model)
+        course: Course
+        if isinstance(signal, MarkovChain):
+            check_limit(
+                "array_bytes", 32 * len(line.times) * signal.n_states, "the filter's result"
+            )
+            course = ChainCourse(model, data, line)
+        else:
+            course = DiffusionCourse(model, data, line, self.max_step, before.max_step)
+        if before.signal not in (None, (course.discrete, course.features)):
+            raise InputError("after is the result for a signal of another kind or size")
+        return course
+
+    def run(self, course: Course, measure: Measure | None = None) -> list[_Subject]:
+        subjects = range(len(course.line.offsets) - 1)
+        n_jobs = self.n_jobs if len(subjects) >= island_count(self.n) else 1
+        return thread_map(lambda i: self._run_subject(course, i, measure), subjects, n_jobs)
+
+    def replay(self, measure: Measure) -> np.ndarray:
+        course = self.course()
+        blocks = [subject.measured for subject in self.run(course, measure)]
+        if not any(blocks):
+            raise InputError("the particles died out before the first row")
+        return _by_row(course, blocks, np.shape(next(filter(None, blocks))[0]))
+
+    def _run_subject(self, course: Course, index: int, measure: Measure | None) -> _Subject:
+        line = course.line
+        population = self._population(course, index)
+        first, stop = line.offsets[index : index + 2]
+        step, ends = course.step_ends[first - 1] if first else 0, course.step_ends[first:stop]
+        log_mass, blocks, measured = population.log_mass, [], []
+        for end in ends if measure else ends[-1:]:
+            blocks.append(population.run(course, self.rule, step, end, self.n_jobs))
+            if measure and population.total > 0:
+                measured.append(measure(population.snapshot(course)))
+            step = end
+        summaries = np.concatenate(blocks)
+        if math.isnan(population.total):
+            raise course.fault(population.faulty_state(), first + len(summaries))
+        log_predictive = np.diff(summaries[:, LOG_MASS], prepend=log_mass)
+        if population.total == 0 and log_mass > -math.inf:
+            log_predictive = np.append(log_predictive, -math.inf)
+        kept = population if stop == len(line.times) else None
+        return _Subject(summaries, log_predictive, measured, population.variance(), kept)
+
+    def _population(self, course: Course, index: int) -> Population:
+        line = course.line
+        if index == 0 and line.continues and self.before.population is not None:
+            return copy.deepcopy(self.before.population)
+        number = len(line.ending.subjects) - (len(line.offsets) - 1) + index
+        streams = [stream(self.seed, number, k) for k in range(island_count(self.n))]
+        return Population(course.start(self.n, streams[0]), streams)
+
+
+def _by_row(course: Course, blocks: list[Any], shape: tuple[int, ...]) -> np.ndarray:
+    """One array from a block for each subject, with zeros for the rows after an extinction."""
+    array = np.zeros((len(course.line.times), *shape))
+    for first, block in zip(course.line.offsets, blocks, strict=False):
+        if len(block):
+            array[first : first + len(block)] = block
+    return array
+
+
+def _result(job: _Job, course: Course, subjects: list[_Subject]) -> ParticleResult:
+    line, before = course.line, job.before
+    summaries = _by_row(course, [s.summaries for s in subjects], (FEATURES + course.features,))
+    log_predictive = _by_row(course, [s.log_predictive for s in subjects], ())
+    log_likelihood = before.log_likelihood + float(log_predictive.sum())
+    impossible, extinction_time = before.impossible, before.extinction_time
+    if impossible is None and log_likelihood == -math.inf:
+        row = int(log_predictive.argmin())
+        impossible = f"every particle died at {course.describe(row)}"
+        extinction_time = float(line.times[row])
+
+    closed = sum((subject.variance for subject in subjects[:-1]), before.variance)
+    if before.population is not None and not line.continues:
+        closed += before.population.variance()
+    variance = closed + subjects[-1].variance
+    stderr = math.inf if impossible else math.sqrt(variance.value)
+    features = summaries[:, FEATURES:]
+    law: dict[str, Any]
+    if course.discrete:
+        signal = course.signal
+        law = {"_laws": features, "_labels": signal.states, "_points": state_values(signal)}
+    else:
+        mean, spread = map(course.values, np.split(features, 2, axis=1))
+        law = {"_moments": (mean, np.sqrt(spread))}
+    return ParticleResult(
+        log_likelihood=log_likelihood,
+        times=line.times,
+        subjects=row_subjects(job.data, line),
+        log_predictive=log_predictive,
+        impossible=impossible,
+        estimate=Estimate(log_likelihood, stderr, float(summaries[:, ESS].min()), variance.df),
+        extinction_time=extinction_time,
+        _population=summaries[:, POPULATION].astype(np.int64),
+        _ess=summaries[:, ESS],
+        _replay=job.replay,
+        _carry=_Carry(
+            line.ending,
+            subjects[-1].population,
+            (course.discrete, course.features),
+            getattr(course, "max_step", None),
+            log_likelihood,
+            closed,
+            impossible,
+            extinction_time,
+        ),
+        **law,
+    )
+
+
+def row_subjects(data: Any, line: Any) -> Any:
+    if data.subjects is None:
+        return None
+    return np.repeat(np.array(data.subjects, dtype=object), np.diff(line.offsets))
+
+
+def _warn_of_trouble(result: ParticleResult, course: Course, n: int, rule: Rule) -> None:
+    estimate = result.estimate
+    advice = "Use more particles" + (", or let them branch" if rule.kind == NONE else "")
+    if result.impossible is not None:
+        warn(
+            f"{result.impossible}, so the log-likelihood is -inf. The data there are impossible, "
+            f"or too unlikely for {n:,} particles to produce. {advice}; exact_filter tells which"
+        )
+    elif estimate.ess < min(_FEWEST_EFFECTIVE, n / 10):
+        warn(
+            f"the weights are degenerate at {course.describe(int(result._ess.argmin()))}: the "
+            f"particles are worth {estimate.ess:.1f} equal ones there, so the standard error cannot "
+            f"be trusted. {advice}"
+        )
+    elif estimate.stderr > _LARGEST_ERROR:
+        warn(
+            f"the log-likelihood has a standard error of {estimate.stderr:.2g}, so it tends to be "
+            f"low by about {estimate.stderr**2 / 2:.2g}, half its variance. {advice}"
+        )
