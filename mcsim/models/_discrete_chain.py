@@ -1,0 +1,154 @@
+"""Markov chains in discrete time with a transition density."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass, field, fields
+from typing import Any, Self
+
+from .._checks import count, finite, non_negative, one_of, positive
+from .._errors import InputError
+from .._params import FrozenParams, pack
+from .._vector_math import exp, log
+
+
+@dataclass(frozen=True, eq=False)
+class DiscreteChain:
+    """A chain in any dimension, given by how it steps and by the density of a step.
+
+    A state is a number or an array; the end points or the data that the chain is used with set its
+    dimension. The functions must not change their arguments, and may return a tuple for a vector.
+
+    Attributes:
+        step: ``step(k, x, z, p)``, the state after step ``k`` from ``x``, for standard normal
+            ``z``. Step 0 leaves the state at time 0.
+        log_density: ``log_density(k, x, x_next, p)``, the log density of that step. It must be
+            ``-inf``, not NaN, where either state is outside the chain's domain.
+        dt: The time that one step takes. The functions can read it as ``p.dt``.
+        params: The values that the functions read as ``p.name``.
+        draws: The length of ``z``, which is then an array. By default ``z`` is shaped like ``x``.
+        reverse_step: ``reverse_step(k, x_next, z, p)``, a draw of the state before step ``k``, to
+            be used in place of the default reverse chain.
+        reverse_log_density: ``reverse_log_density(k, x_next, x, p)``, the log density of that
+            draw. It must be finite wherever `log_density` is.
+    """
+
+    step: Callable[..., Any]
+    log_density: Callable[..., float]
+    _: KW_ONLY
+    dt: float = 1.0
+    params: Mapping[str, Any] = field(default_factory=FrozenParams)
+    draws: int | None = None
+    reverse_step: Callable[..., Any] | None = None
+    reverse_log_density: Callable[..., float] | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "dt", positive("dt", self.dt))
+        object.__setattr__(self, "params", FrozenParams(self.params))
+        if self.draws is not None:
+            object.__setattr__(self, "draws", count("draws", self.draws))
+        names = ["step", "log_density"]
+        if self.reverse_step is not None or self.reverse_log_density is not None:
+            names += ["reverse_step", "reverse_log_density"]
+        for name in names:
+            if not callable(getattr(self, name)):
+                raise InputError(f"{name} must be a function, not {getattr(self, name)!r}")
+
+    @property
+    def _p(self) -> Any:
+        return pack({"dt": self.dt, **self.params})
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with new values for some keys of `params`, or for arguments of the constructor."""
+        arguments = {item.name: getattr(self, item.name) for item in fields(self)}
+        for name in changes:
+            one_of("what is replaced", name, [*self.params, *arguments])
+        values = {name: changes.pop(name) for name in self.params if name in changes}
+        arguments |= changes
+        return type(self)(**arguments | {"params": {**arguments["params"], **values}})
+
+
+class MeanReverting(DiscreteChain):
+    """What the OU and CIR chains share: a linear pull to a mean, and normal steps."""
+
+    @property
+    def rate(self) -> float:
+        """The strength λ of the pull, per unit of time."""
+        return self.params["rate"]
+
+    @property
+    def mean(self) -> float:
+        """The level θ that the chain is pulled to."""
+        return self.params["mean"]
+
+    @property
+    def sigma(self) -> float:
+        """The volatility σ."""
+        return self.params["sigma"]
+
+    @property
+    def gamma(self) -> float:
+        """The power γ of the state in the volatility."""
+        return self.params.get("gamma", 0.0)
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with new values for some arguments of the constructor."""
+        arguments = {**self.params, "dt": self.dt}
+        for name in changes:
+            one_of("what is replaced", name, arguments)
+        return type(self)(**arguments | changes)
+
+    def __repr__(self) -> str:
+        arguments = ", ".join(f"{name}={value!r}" for name, value in self.params.items())
+        return f"{type(self).__name__}({arguments}, dt={self.dt!r})"
+
+
+class OUChain(MeanReverting):
+    """The Euler chain of an Ornstein-Uhlenbeck process: X′ = X + λ(θ − X)·dt + σ√dt·Z."""
+
+    def __init__(self, rate: float, mean: float, sigma: float, dt: float) -> None:
+        super().__init__(_ou_step, _ou_log_density, dt=dt, params=_checked(rate, mean, sigma))
+
+
+class CIRChain(MeanReverting):
+    """The Euler chain of a Cox-Ingersoll-Ross process: X′ = X + λ(θ − X)·dt + σ|X|^γ √dt·Z.
+
+    Any γ ≥ 0 is allowed, and ½ is the usual one. Unlike the process, the chain can cross zero.
+    """
+
+    def __init__(self, rate: float, mean: float, sigma: float, gamma: float, dt: float) -> None:
+        params = _checked(rate, mean, sigma) | {"gamma": non_negative("gamma", gamma)}
+        super().__init__(_cir_step, _cir_log_density, dt=dt, params=params)
+
+
+def _checked(rate: float, mean: float, sigma: float) -> dict[str, float]:
+    return {
+        "rate": finite("rate", rate),
+        "mean": finite("mean", mean),
+        "sigma": positive("sigma", sigma),
+    }
+
+
+def _ou_step(k: int, x: float, z: float, p: Any) -> float:
+    return x + p.rate * p.dt * (p.mean - x) + p.sigma * math.sqrt(p.dt) * z
+
+
+def _ou_log_density(k: int, x: float, x_next: float, p: Any) -> float:
+    variance = p.sigma**2 * p.dt
+    residual = x_next - x - p.rate * p.dt * (p.mean - x)
+    return -0.5 * math.log(2 * math.pi * variance) - 0.5 / variance * residual**2
+
+
+def log_power(x: float, gamma: float) -> float:
+    """log |x|^γ, with 0^0 = 1."""
+    return gamma * log(abs(x)) if gamma > 0 else 0.0
+
+
+def _cir_step(k: int, x: float, z: float, p: Any) -> float:
+    return _ou_step(k, x, exp(log_power(x, p.gamma)) * z, p)
+
+
+def _cir_log_density(k: int, x: float, x_next: float, p: Any) -> float:
+    variance, power = p.sigma**2 * p.dt, log_power(x, p.gamma)
+    residual = (x_next - x - p.rate * p.dt * (p.mean - x)) * exp(-power)
+    value = -0.5 * math.log(2 * math.pi * variance) - power - 0.5 / variance * residual**2
+    return value if power > -math.inf else -math.inf  # From zero the step is not random.

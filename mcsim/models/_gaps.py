@@ -1,0 +1,121 @@
+"""The stretches of a `DiscreteChain` between two things that are known of it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._checks import count
+from .._errors import InputError
+from ._discrete_chain import DiscreteChain, MeanReverting
+from ._region import Region
+
+#: How far a gap may be from a whole number of steps, in steps. It allows for rounded times.
+_STEP_TOLERANCE = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Gaps:
+    """Bridges as arrays. Bridge g runs from ``starts[g]`` over ``steps[g]`` steps to ``ends[g]``.
+
+    Attributes:
+        starts, ends: States, of shape (bridges, dimension).
+        first: The index k of each bridge's first step.
+        vector: Whether the chain's functions take a state as an array and not as a number.
+        region: The set that every bridge ends in, if there is one; `ends` then means nothing.
+    """
+
+    starts: np.ndarray
+    ends: np.ndarray
+    steps: np.ndarray
+    first: np.ndarray
+    vector: bool
+    region: Region | None = None
+
+    def __len__(self) -> int:
+        return len(self.steps)
+
+    def __getitem__(self, which: Any) -> "Gaps":
+        arrays = (self.starts[which], self.ends[which], self.steps[which], self.first[which])
+        return Gaps(*arrays, self.vector, self.region)  # type: ignore[call-arg]
+
+    @property
+    def dimension(self) -> int:
+        return self.starts.shape[1]
+
+    def describe(self, g: int) -> str:
+        start, end = (x[g].tolist() if self.vector else x[g, 0] for x in (self.starts, self.ends))
+        last = self.first[g] + self.steps[g]
+        return f"the bridge from {start} at step {self.first[g]} to {self.region or end} at {last}"
+
+
+def one_gap(chain: object, start: Any, end: Any, steps: int, first_step: int) -> Gaps:
+    """The bridge that a user's arguments describe."""
+    x = as_state("start", start)
+    region = end if isinstance(end, Region) else None
+    y = x if region else as_state("end", end)
+    shape = (np.shape(region.lower) or x.shape) if region else y.shape
+    if shape != x.shape:
+        raise InputError(f"start has the shape {x.shape}, but end has the shape {shape}")
+    _check_chain(chain, x.ndim > 0)
+    counts = np.array([[count("steps", steps)], [count("first_step", first_step, least=0)]])
+    return Gaps(x.reshape(1, -1), y.reshape(1, -1), counts[0], counts[1], x.ndim > 0, region)
+
+
+def observed_gaps(chain: DiscreteChain, data: Any) -> Gaps:
+    """The bridges between the samples of a `Series`. A missing sample makes one longer gap.
+
+    Steps are counted from each subject's first row.
+    """
+    if not hasattr(data, "widths"):
+        raise InputError(f"a chain in discrete time is seen in a Series, not {type(data).__name__}")
+    _check_chain(chain, data.values.ndim > 1)
+    values = data.values.reshape(len(data), -1)
+    blank = np.isnan(values)
+    _refuse(data, np.flatnonzero(blank.any(1) & ~blank.all(1)), "is missing in part only")
+    seen = np.flatnonzero(~blank[:, 0])
+    subject = np.searchsorted(data.offsets, seen, side="right") - 1
+    linked = subject[1:] == subject[:-1]
+    before, after = seen[:-1][linked], seen[1:][linked]
+    if not len(before):
+        raise InputError("the series needs at least two samples of one subject")
+
+    exact = (data.times[after] - data.times[before]) / chain.dt
+    if data.dt is not None:
+        exact = (after - before) * data.dt / chain.dt
+    steps = np.rint(exact)
+    off = (np.abs(exact - steps) > _STEP_TOLERANCE) | (steps < 1)
+    if off.any():
+        problem = f"is {exact[off][0]:.4g} steps of dt = {chain.dt:g} after the sample before it"
+        _refuse(data, after[off], f"{problem}; choose a dt that divides every gap")
+    if isinstance(chain, MeanReverting) and chain.gamma > 0:
+        problem = "is zero, where a CIR chain has no noise; mark it as missing, or use an OU chain"
+        _refuse(data, before[values[before, 0] == 0], problem)
+    origin = data.times[data.offsets[subject[1:][linked]]]
+    first = np.rint((data.times[before] - origin) / chain.dt).astype(np.int64)
+    return Gaps(values[before], values[after], steps.astype(np.int64), first, data.values.ndim > 1)
+
+
+def as_state(name: str, value: Any) -> np.ndarray:
+    """A state as an array of no dimension or of one."""
+    try:
+        state = np.array(value, dtype=float)
+    except (TypeError, ValueError):
+        state = np.array(np.nan)
+    if state.ndim > 1 or not state.size or not np.isfinite(state).all():
+        raise InputError(f"{name} must be a finite number or a vector of them, not {value!r}")
+    return state
+
+
+def _check_chain(chain: object, vector: bool) -> None:
+    if not isinstance(chain, DiscreteChain):
+        raise InputError(
+            f"this needs a DiscreteChain, OUChain or CIRChain, not {type(chain).__name__}"
+        )
+    if vector and isinstance(chain, MeanReverting):
+        raise InputError(f"the state of {type(chain).__name__} is one number, not a vector")
+
+
+def _refuse(data: Any, rows: np.ndarray, problem: str) -> None:
+    if len(rows):
+        raise InputError(f"{data.describe_row(int(rows[0]))} {problem}")

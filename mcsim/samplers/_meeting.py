@@ -1,0 +1,288 @@
+"""The forward-reverse estimator (3.5) for one bridge: two clouds, joined and averaged."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .._checks import count, one_of
+from .._errors import InputError, SamplingError
+from .._limits import check_limit
+from .._random import stream
+from .._threads import thread_map
+from ._clouds import Cloud, Summed, draw_cloud
+from ._join import GridJoin, PairJoin, join
+from ._legs import Leg, Legs
+from ._pairs import KERNELS
+from ._schedules import Bandwidth, sparse_bandwidth
+
+#: The independent scrambles from which a quasi-Monte Carlo estimate takes its standard error.
+SCRAMBLES = 8
+#: Clouds that join fewer effective paths than this are drawn again, four times as large.
+_FEWEST_JOINED = 15
+_ATTEMPTS = 4
+#: Where paths have many partners, larger clouds are split into independent batches of this size.
+_BATCH = 2**16
+_MOST_SOBOL_DRAWS = 1024
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options that every forward-reverse function shares, checked."""
+
+    bandwidth: Bandwidth | float | None = None
+    kernel: str = "epanechnikov"
+    meet: int | None = None
+    guided: bool = True
+    qmc: bool = False
+
+    def __post_init__(self) -> None:
+        one_of("kernel", self.kernel, KERNELS)
+        one_of("guided", self.guided, (True, False))
+        one_of("qmc", self.qmc, (True, False))
+        if self.meet is not None:
+            object.__setattr__(self, "meet", count("meet", self.meet))
+        if not isinstance(self.bandwidth, Bandwidth | None):
+            object.__setattr__(self, "bandwidth", Bandwidth.fixed(self.bandwidth))
+
+
+@dataclass(frozen=True)
+class Request:
+    """What to average over a bridge.
+
+    Attributes:
+        summed: A functional that is a sum over steps.
+        of_pairs: Or any functional, from the forward paths, the reverse paths and their pairs.
+        errors: Whether the covariances are wanted.
+        sample: Whether the weighted paths are wanted.
+    """
+
+    summed: Summed | None = None
+    of_pairs: Callable[..., np.ndarray] | None = None
+    errors: bool = True
+    sample: bool = False
+
+
+@dataclass
+class Meeting:
+    """What the clouds of one bridge, or one batch of them, say.
+
+    Attributes:
+        log_density: The log of the transition density.
+        mean: The functional's expectation over the bridge.
+        joined: The effective number of joined paths, on the side that has fewer.
+        n: The paths drawn each way.
+        density_variance: The relative variance of the density's estimate.
+        error: The covariance of `mean` from seed to seed.
+        spread: The covariance of the functional over the bridge.
+        shares, share_means: Each independent group's part of the total weight, and of `mean`.
+        sample: For each cloud, the index of its first step, its paths, and weights that sum to 1.
+    """
+
+    log_density: float
+    mean: np.ndarray
+    joined: float
+    n: int
+    density_variance: float = 0.0
+    error: np.ndarray = field(default_factory=lambda: np.zeros((1, 1)))
+    spread: np.ndarray = field(default_factory=lambda: np.zeros((1, 1)))
+    shares: np.ndarray = field(default_factory=lambda: np.ones(1))
+    share_means: np.ndarray = field(default_factory=lambda: np.zeros((1, 1)))
+    sample: list[tuple[int, np.ndarray, np.ndarray]] = field(default_factory=list)
+
+
+def meet(
+    legs: Legs,
+    request: Request,
+    settings: Settings,
+    n: int,
+    address: tuple[int, ...],
+    describe: Callable[[int], str],
+    n_jobs: int = 1,
+) -> Meeting:
+    """Estimate one bridge from `n` paths each way, or from more if too few of them meet.
+
+    `address` is the root seed, followed by the start of the key of the streams.
+    """
+    if settings.qmc:
+        n = SCRAMBLES << (max(-(-n // SCRAMBLES), 2) - 1).bit_length()
+        if max(legs.forward.draws, legs.reverse.draws) > _MOST_SOBOL_DRAWS:
+            raise InputError(f"qmc=True allows {_MOST_SOBOL_DRAWS} draws for each half of a path")
+    for attempt in range(_ATTEMPTS):
+        key = (*address, legs.index, attempt)
+        meeting = _meet_once(legs, request, settings, n * 4**attempt, key, n_jobs)
+        if meeting.joined >= _FEWEST_JOINED:
+            return meeting
+    advice = ["more paths"]
+    advice += ["guided=True"] if not settings.guided else ["checking that the chain can get there"]
+    advice += ["the default bandwidth"] if settings.bandwidth is not None else []
+    raise SamplingError(
+        f"the clouds of {describe(legs.index)} hardly meet: of {meeting.n:,} paths each way, the "
+        f"joined ones are worth {meeting.joined:.1f}. Try {', or '.join(advice)}"
+    )
+
+
+def _meet_once(
+    legs: Legs, request: Request, settings: Settings, n: int, key: tuple[int, ...], n_jobs: int
+) -> Meeting:
+    d = len(legs.centre)
+    bandwidth, batches = settings.bandwidth, 1
+    if not isinstance(bandwidth, Bandwidth):
+        listed = request.of_pairs is not None and d == 1
+        bandwidth = sparse_bandwidth(1, 16) if listed else Bandwidth.scaled(d, qmc=settings.qmc)
+        batches = -(-n // _BATCH) if d == 1 and not listed else 1
+    scrambles = 0
+    if settings.qmc:
+        batches = min(-(-n // _BATCH), SCRAMBLES)
+        scrambles = SCRAMBLES // batches
+    size = -(-n // batches)
+    width = bandwidth(n // SCRAMBLES if settings.qmc else n, d)
+
+    keep_paths = request.sample or request.of_pairs is not None
+    states = legs.forward.steps + legs.reverse.steps + 2
+    check_limit("paths", n, "a bridge")
+    kept = (n if request.sample else size) if keep_paths else 0
+    numbers = size * (16 + 4 * d) + (kept + 4 * min(size, 8192)) * states * d
+    check_limit("array_bytes", 8 * numbers, f"a bridge of {n:,} paths and {states - 2:,} steps")
+
+    def batch(b: int) -> Meeting:
+        rng = stream(*key, b)
+
+        def draw(leg: Leg) -> Cloud:
+            options = {"summed": request.summed, "keep_paths": keep_paths, "n_jobs": n_jobs}
+            return draw_cloud(leg, size, rng, scrambles=scrambles, **options)  # type: ignore[arg-type]
+
+        clouds = draw(legs.forward), draw(legs.reverse)
+        whiten = _whitening(*clouds) / width if bandwidth.relative else np.eye(d) / width
+        return _average(legs, *clouds, whiten, request, settings.kernel, scrambles)
+
+    return _pool(thread_map(batch, range(batches), n_jobs), settings.qmc)
+
+
+def _whitening(*clouds: Cloud) -> np.ndarray:
+    """A matrix that turns the clouds' covariance, or rather the narrower one's, into the identity."""
+    precision = np.zeros(1)
+    for cloud in clouds:
+        tips = cloud.tips[:, :1024]
+        tips = tips - tips.mean(axis=1, keepdims=True)
+        precision = precision + np.linalg.pinv(tips @ tips.T / tips.shape[1], 0, hermitian=True) / 2
+    try:
+        return np.linalg.cholesky(precision).T
+    except np.linalg.LinAlgError:
+        raise SamplingError("the clouds have no spread in some direction: use more paths") from None
+
+
+def _place(cloud: Cloud, legs: Legs, whiten: np.ndarray, sign: int) -> tuple[np.ndarray, ...]:
+    """A cloud's points in bandwidths, its weights, and the log of the factor taken out of them.
+
+    Steering tilts the two sets of weights in opposite ways. The tilts cancel in a pair, so they
+    are removed: that keeps the weights in range, and the bias as small as at the chain's mode.
+    """
+    points = cloud.tips - legs.centre[:, None]
+    weights = (
+        cloud.log_weights + np.dot(sign * legs.tilt, points)
+        if legs.tilt.any()
+        else cloud.log_weights
+    )
+    largest = max(weights.max(), -1e300)
+    weights -= largest
+    if len(points) == 1:
+        points *= whiten
+    else:
+        points = whiten @ points
+    return points, np.exp(weights, out=weights), largest
+
+
+def _average(
+    legs: Legs,
+    heads: Cloud,
+    tails: Cloud,
+    whiten: np.ndarray,
+    request: Request,
+    kernel: str,
+    scrambles: int,
+) -> Meeting:
+    """Join two clouds, and average the functional over their pairs."""
+    x, w, forward_scale = _place(heads, legs, whiten, 1)
+    y, v, reverse_scale = _place(tails, legs, whiten, -1)
+    n, groups = len(w), max(scrambles, 1)
+    if request.of_pairs:
+        joint: PairJoin | GridJoin = PairJoin(x, w, y, v, kernel, groups)
+    else:
+        joint = join(x, w, y, v, kernel, scrambles)
+    a, b = joint.forward, joint.reverse
+    total = a.sum()
+    if not total > 1e-150:
+        return Meeting(-math.inf, np.zeros(1), 0.0, n, shares=np.ones(groups) / groups)
+
+    def by_group(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        values = values.reshape(len(values), groups, n // groups)
+        return np.vecdot(values, weights.reshape(groups, -1)).T / total
+
+    if request.of_pairs and isinstance(joint, PairJoin):
+        values = request.of_pairs(heads.paths, tails.paths, joint.i, joint.j)
+        share_means = by_group(joint.shares(values)[0], np.ones(n))
+    else:
+        tail_sums = tails.sums if legs.reverse.steps else np.zeros_like(heads.sums)
+        share_means = by_group(heads.sums, a) + by_group(tail_sums, b)
+    scale = forward_scale + reverse_scale + np.log(np.diag(whiten)).sum()
+    squares = np.array([a @ a, b @ b]) / total**2
+    meeting = Meeting(
+        log_density=math.log(total * groups / n**2) + scale,
+        mean=share_means.sum(axis=0),
+        joined=1 / squares.max(),
+        n=n,
+        shares=a.reshape(groups, -1).sum(axis=1) / total,
+        share_means=share_means,
+    )
+    if request.sample:
+        meeting.sample = [
+            (legs.forward.first, heads.paths, a / total),
+            (legs.reverse.first, tails.paths, b / total),
+        ]
+    if not request.errors:
+        return meeting
+
+    # The variance of a two-sample U-statistic: the terms of each path count each pair twice.
+    pairs = joint.weights / total
+    meeting.density_variance = max(squares.sum() - pairs @ pairs - 2 / n, 0.0)
+    if request.of_pairs and isinstance(joint, PairJoin):
+        forward, reverse, both = joint.shares(values - meeting.mean[:, None])
+    else:
+        head_mean = (heads.sums @ a / total)[:, None]
+        centred = heads.sums - head_mean, tail_sums - (meeting.mean[:, None] - head_mean)
+        forward, reverse, both = joint.summed_shares(*centred)
+        meeting.spread = (forward @ centred[0].T + reverse @ centred[1].T) / total
+    meeting.error = (forward @ forward.T + reverse @ reverse.T - both @ both.T) / total**2
+    return meeting
+
+
+def _pool(batches: list[Meeting], qmc: bool) -> Meeting:
+    """One estimate from independent batches. Under `qmc` the errors come from the groups."""
+    logs = np.array([batch.log_density for batch in batches])
+    n = sum(batch.n for batch in batches)
+    if logs.min() == -math.inf:
+        return Meeting(-math.inf, np.zeros(1), 0.0, n)
+    pooled = batches[0]
+    if len(batches) > 1:
+        weights = np.exp(logs - logs.max())
+        log_density = logs.max() + math.log(weights.mean())
+        parts = list(zip(weights / weights.sum(), batches, strict=True))
+        pooled = Meeting(
+            log_density,
+            mean=np.sum([w * b.mean for w, b in parts], axis=0),
+            joined=1 / sum(w**2 / b.joined for w, b in parts),
+            n=n,
+            density_variance=sum(w**2 * b.density_variance for w, b in parts),
+            error=np.sum([w**2 * b.error for w, b in parts], axis=0),
+            spread=np.sum([w * b.spread for w, b in parts], axis=0),
+            shares=np.concatenate([w * b.shares for w, b in parts]),
+            share_means=np.concatenate([w * b.share_means for w, b in parts]),
+            sample=[(k, paths, w * own) for w, b in parts for k, paths, own in b.sample],
+        )
+    if qmc:
+        residuals = pooled.share_means - np.outer(pooled.shares, pooled.mean)
+        pooled.error = residuals.T @ residuals * SCRAMBLES / (SCRAMBLES - 1)
+        pooled.density_variance = SCRAMBLES * pooled.shares.var(ddof=1)
+    return pooled

@@ -1,0 +1,36 @@
+"""The warning for CIR bridges that come near zero."""
+
+import numpy as np
+
+from .._errors import warn
+from ..models._discrete_chain import DiscreteChain, MeanReverting
+from ..models._gaps import Gaps
+
+_TOLERATED_RISK = 1e-4
+
+
+def warn_if_near_zero(chain: DiscreteChain, gaps: Gaps) -> None:
+    """Warn if some bridge has a fair chance of touching zero, where its noise vanishes.
+
+    The chance is that of a Brownian bridge, on the scale that gives the chain unit volatility. It
+    is also taken at the bridge's midpoint, to which a low mean may have pulled it.
+    """
+    if not isinstance(chain, MeanReverting) or chain.gamma == 0:
+        return
+    x, y, span = gaps.starts[:, 0], gaps.ends[:, 0], gaps.steps * chain.dt
+    pull = np.minimum(abs(chain.rate) * span / 2, 50)
+    middle = chain.mean + ((x + y) / 2 - chain.mean) / np.cosh(pull)
+    power = 1 - min(chain.gamma, 0.99)
+    with np.errstate(divide="ignore"):
+        ends = (
+            np.minimum(np.abs(x * y), middle**2) ** (1 - chain.gamma) / (power * chain.sigma) ** 2
+        )
+    risk = np.exp(-2 * ends * np.maximum(pull, 1) / span)
+    near = np.flatnonzero((gaps.steps > 1) & ((risk > _TOLERATED_RISK) | (x * y <= 0)))
+    if len(near):
+        others = f", and {len(near) - 1} more," if len(near) > 1 else ""
+        warn(
+            f"{gaps.describe(near[0])}{others} may come near zero. There a CIR chain's weights "
+            "are heavy-tailed, so the Monte Carlo error may be understated; check against the grid "
+            "(exact_bridge, or method='direct')"
+        )
