@@ -1,9 +1,8 @@
 """A diffusion, given by its drift, its volatility and its initial law."""
 
-import dataclasses
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from .._checks import one_of
 from .._errors import InputError
 from .._params import FrozenParams, pack
 from ._initial_law import InitialLaw
+from ._markov_chain import changed_arguments
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,8 +46,10 @@ class Diffusion:
     scheme: str = "exact"
     transition: Callable[..., Any] | None = None
     domain: Any = (-np.inf, np.inf)
-    _law: InitialLaw = field(init=False, repr=False)
-    _volatility_shape: tuple[int, ...] = field(init=False, repr=False)
+
+    if TYPE_CHECKING:
+        _law: InitialLaw = field(init=False)
+        _volatility_shape: tuple[int, ...] = field(init=False)
 
     def __post_init__(self) -> None:
         one_of("scheme", self.scheme, ("exact", "implicit", "euler"))
@@ -73,12 +75,7 @@ class Diffusion:
 
     def replace(self, **changes: Any) -> "Diffusion":
         """A copy with new values for some keys of `params`, or for arguments of the constructor."""
-        arguments = [item.name for item in dataclasses.fields(self) if item.init]
-        values = {name: changes.pop(name) for name in self.params if name in changes}
-        for name in changes:
-            one_of("what is replaced", name, [*self.params, *arguments])
-        params = {**changes.pop("params", self.params), **values}
-        return dataclasses.replace(self, params=params, **changes)
+        return Diffusion(**changed_arguments(self, changes))
 
     @property
     def _p(self) -> Any:

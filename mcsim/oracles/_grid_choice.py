@@ -14,7 +14,7 @@ from ..models._validation import float_array
 from ._grid import Grid
 from ._grid_steps import implicit_step, push
 
-#: By dimension: the points along an axis of the trial grids, and the fewest and most of the default.
+#: By dimension: the points along an axis of a trial grid, and the fewest and most by default.
 _TRIAL_POINTS = {1: 201, 2: 41}
 _DEFAULT_POINTS = {1: (201, 2001), 2: (61, 121)}
 #: The probability that the default grid may leave out on each side, at any one time.

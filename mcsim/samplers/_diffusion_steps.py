@@ -1,4 +1,4 @@
-"""Moving a diffusion forward: one step to inline in a kernel, a whole cloud, or along times."""
+"""Moving a diffusion forward: one step to inline in a kernel, or whole paths along given times."""
 
 import dataclasses
 import math
@@ -11,12 +11,16 @@ from .._checks import positive
 from .._compile import compiled
 from .._errors import InputError
 from .._limits import check_limit
+from .._vectors import borrow, flatten
 from ..models._diffusion import Diffusion
-from ..models._diffusion_terms import borrow, flatten, tabulate_terms, term_count
+from ..models._diffusion_terms import tabulate_terms, term_count
+from ._normals import LANES, fill_normal, random_words
 
 #: The default Euler step, as a share of the signal's time scale and of the time simulated.
 _OF_TIME_SCALE, _OF_SPAN = 0.01, 0.005
 _MOST_STEPS = 1e9
+#: How many normals are drawn at a time.
+_DRAWS = 2**16
 
 
 def noise_count(signal: Diffusion) -> int:
@@ -135,22 +139,6 @@ def _stiffness(signal: Diffusion, span: float) -> float:
     return float(max(np.abs(np.linalg.eigvals(slopes)).max(), noise.max()))
 
 
-def mover(signal: Diffusion) -> Callable[..., None]:
-    """``move(states, durations, max_step, rng)``, which moves the rows of `states` in place.
-
-    `durations` is one time for all rows, or one for each.
-    """
-    walk = walker(signal)
-
-    def move(states: np.ndarray, durations: Any, max_step: float, rng: np.random.Generator) -> None:
-        out = np.empty((len(states), 2, signal.dimension))
-        out[:, 0] = states
-        walk(out, np.array(durations, dtype=float, ndmin=2), max_step, rng)
-        states[:] = out[:, 1]
-
-    return move
-
-
 def sample_states(
     signal: Diffusion,
     times: np.ndarray,
@@ -181,52 +169,64 @@ def walker(signal: Diffusion) -> Callable[..., None]:
 
     `durations` has a row for each interval, with one column, or one for each path.
     """
-    step, p, d, noises = stepper(signal), signal._p, signal.dimension, noise_count(signal)
+    run, p, noises = compiled(_walk_kernel(signal)), signal._p, noise_count(signal)
+
+    def walk(paths: np.ndarray, durations: np.ndarray, max_step: float, rng: Any) -> None:
+        n, _, d = paths.shape
+        # The factor keeps rounding from adding a step to a whole number of them.
+        steps = np.maximum(np.ceil(durations / max_step * (1 - 1e-9)), durations > 0).astype(int)
+        most, dt = steps.max(axis=1), durations / np.maximum(steps, 1)
+        steps, dt = (np.array(np.broadcast_to(a, (len(a), n)), order="C") for a in (steps, dt))
+        z = np.empty((max(1, min(most.sum(), _DRAWS // (n * noises))), n * noises))
+        x, before, work = paths[:, 0].flatten(), np.empty(n * d), workspace(signal)
+        interval = k = 0
+        while interval < len(steps):
+            fill_normal(random_words(rng, 3, LANES), z.reshape(-1))
+            with np.errstate(all="ignore"):
+                interval, k = run(paths, x, before, most, steps, dt, z, p, work, interval, k)
+            if k < 0:
+                raise step_error(signal, before.reshape(n, d)[np.isfinite(x).argmin() // d])
+
+    return walk
+
+
+def _walk_kernel(signal: Diffusion) -> Callable[..., tuple[int, int]]:
+    """Go on from step k of an interval until the draws run out, and say where; k < 0 is failure.
+
+    The paths take each step together, so that the loop over them vectorises.
+    """
+    step, d, m = stepper(signal), signal.dimension, noise_count(signal)
 
     def scalar(x: Any, i: int, dt: float, z: Any, p: Any, work: Any) -> None:
-        x[i, 0] = step(x[i, 0], dt, z[0], p)
+        x[i] = step(x[i], dt, z[i], p)
 
     def vector(x: Any, i: int, dt: float, z: Any, p: Any, work: Any) -> None:
-        step(x[i], dt, z, p, work)
+        step(x[i * d : i * d + d], dt, z[i * m : i * m + m], p, work)
 
     advance = scalar if d == 1 else vector
 
-    def kernel(
-        paths: Any, x: Any, steps: Any, dt: Any, z: Any, p: Any, work: Any, rng: Any, before: Any
-    ) -> bool:
-        x, z, work = borrow(x), borrow(z), borrow(work)
-        own = 1 if steps.shape[1] > 1 else 0
-        for interval in range(len(steps)):
-            most = 0
-            for i in range(steps.shape[1]):
-                most = max(most, steps[interval, i])
-            # The paths take turns, so that no step waits for the one before it.
-            for k in range(most):
+    def kernel(paths, x, before, most, steps, dt, z, p, work, interval, k):  # type: ignore[no-untyped-def]
+        x, z, work, used = borrow(x), borrow(z), borrow(work), 0
+        while interval < len(most):
+            if k == most[interval]:
+                interval, k = interval + 1, 0
                 for i in range(len(x)):
-                    if k >= steps[interval, i * own]:
-                        continue
-                    for j in range(noises):
-                        z[j] = rng.standard_normal()
-                    for j in range(d):
-                        before[j] = x[i, j]
-                    advance(x, i, dt[interval, i * own], z, p, work)
-                    for j in range(d):
-                        if not math.isfinite(x[i, j]):
-                            return False
+                    paths[i // d, interval, i % d] = x[i]
+                continue
+            if used == len(z):
+                break
             for i in range(len(x)):
-                for j in range(d):
-                    paths[i, interval + 1, j] = x[i, j]
-        return True
+                before[i] = x[i]
+            draws = z[used]
+            for i in range(len(paths)):
+                if k < steps[interval, i]:
+                    advance(x, i, dt[interval, i], draws, p, work)
+            finite = True
+            for i in range(len(x)):
+                finite &= abs(x[i]) < math.inf
+            if not finite:
+                return interval, -1
+            k, used = k + 1, used + 1
+        return interval, k
 
-    run = compiled(kernel)
-
-    def walk(paths: np.ndarray, durations: np.ndarray, max_step: float, rng: Any) -> None:
-        # The factor keeps rounding from adding a step to a whole number of them.
-        steps = np.maximum(np.ceil(durations / max_step * (1 - 1e-9)), durations > 0).astype(int)
-        dt = durations / np.maximum(steps, 1)
-        x, z, before = paths[:, 0].copy(), np.empty(noises), np.empty(d)
-        with np.errstate(all="ignore"):
-            if not run(paths, x, steps, dt, z, p, workspace(signal), rng, before):
-                raise step_error(signal, before)
-
-    return walk
+    return kernel

@@ -8,13 +8,14 @@ from numpy.typing import ArrayLike
 
 from .._checks import count, positive
 from .._errors import InputError
-from .._estimate import Estimate, effective_size, warn_if_degenerate
+from .._estimate import Estimate
 from .._limits import check_limit
 from .._random import RandomSource, root_seed, stream
 from .._threads import thread_map
 from ..models._diffusion import Diffusion
 from ..models._validation import float_array
 from ._diffusion_steps import step_limit, walker
+from ._weighted_mean import weighted_mean
 
 _BLOCK = 1024
 #: The default number of recorded intervals, which halves, thirds, tenths and the like all divide.
@@ -48,13 +49,7 @@ class DiffusionPaths:
 
     def mean(self, values: ArrayLike) -> Estimate:
         """The expectation of `values`, one for each path. Its error leaves out the Euler bias."""
-        terms, n = float_array("values", values), len(self)
-        if terms.shape[:1] != (n,) or not np.isfinite(terms).all():
-            raise InputError(f"values must hold a finite entry for each of the {n} paths")
-        if terms.ndim == 1:
-            warn_if_degenerate(effective_size(terms), n, "Simulate more paths.")
-        spread = terms.std(axis=0, ddof=1) if n > 1 else np.nan * terms[0]
-        return Estimate(terms.mean(axis=0), spread / np.sqrt(n), ess=float(n), df=max(n - 1, 1))
+        return weighted_mean(values, len(self), None, False)
 
 
 def simulate_diffusion(
