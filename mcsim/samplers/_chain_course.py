@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._compile import jit
 from .._errors import InputError
 from ..models._hidden import CMOM, MMPP, WhiteNoise, state_values
 from ..models._markov_chain import SCHEMES, MarkovChain
@@ -62,7 +63,7 @@ class ChainCourse(Course):
         cumulative = np.cumsum(self.signal.initial)
         return cumulative.searchsorted(rng.random((n, 1)) * cumulative[-1], side="right")
 
-    def inputs(self) -> Tables:
+    def inputs(self, size: int) -> Tables:
         return self._tables
 
     def values(self, states: np.ndarray) -> np.ndarray:
@@ -137,6 +138,7 @@ def _loop() -> Any:
     return particle_loop(_advance)
 
 
+@jit(_nrt=False)  # Counting references at every jump would cost more than the jump.
 def _advance(
     particles: np.ndarray,
     count: int,

@@ -45,8 +45,8 @@ class Course(ABC):
         """`n` draws from the initial law, as rows."""
 
     @abstractmethod
-    def inputs(self) -> Any:
-        """The argument ``inputs`` of the loop, with scratch space for one thread."""
+    def inputs(self, size: int) -> Any:
+        """The argument ``inputs`` of the loop, with scratch space for `size` particles."""
 
     @abstractmethod
     def values(self, states: np.ndarray) -> np.ndarray:

@@ -7,20 +7,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._checks import positive
-from .._compile import jit
 from .._errors import InputError
 from .._params import pack
 from .._vector_math import log
-from ..models._diffusion_terms import borrow, flatten
+from .._vectors import borrow, flatten
 from ..models._hidden import CMOM, MMPP, WhiteNoise
 from ..models._timeline import Timeline
 from ._course import Course
 from ._diffusion_steps import noise_count, step_error, step_limit, stepper, workspace
-from ._particle_loop import LOG_WEIGHT, RATE, STATE, particle_loop
+from ._normals import fill_normal
+from ._particle_loop import LOG_WEIGHT, RATE, STATE, draw_words, particle_loop
 
 #: By default a step is no longer than this many mean gaps between events.
 _MEAN_GAPS_A_STEP = 2.0
-_BATCH = 512
 
 
 class Rows(NamedTuple):
@@ -74,12 +73,12 @@ class DiffusionCourse(Course):
     def start(self, n: int, rng: np.random.Generator) -> np.ndarray:
         return self.signal._law.draw(n, rng)
 
-    def inputs(self) -> Any:
+    def inputs(self, size: int) -> Any:
         signal = self.signal
         scratch = (
             np.empty(signal.dimension),
             workspace(signal),
-            np.empty(_BATCH * noise_count(signal)),
+            np.empty(size * noise_count(signal)),
         )
         return self._rows, self.max_step, signal._p, self._p, np.empty(self._width), scratch
 
@@ -224,14 +223,8 @@ def _poisson(intensity: Any) -> Callable[..., float]:
     return poisson
 
 
-@jit
-def _draw_normals(z: np.ndarray, count: int, rng: np.random.Generator) -> None:
-    for i in range(count):
-        z[i] = rng.standard_normal()
-
-
 def _mover(signal: Any, implicit: bool) -> Callable[..., None]:
-    """``move(particles, first, stop, dt, max_step, p, scratch, rng)``, for a batch of particles.
+    """``move(particles, count, dt, max_step, p, scratch, rng)``, for all particles.
 
     A particle whose step is not finite stays where it is, with a log weight of NaN.
     """
@@ -262,11 +255,9 @@ def _mover(signal: Any, implicit: bool) -> Callable[..., None]:
         particles: Any, count: int, dt: float, max_step: float, p: Any, scratch: Any, rng: Any
     ) -> None:
         x, work, z = borrow(scratch[0]), borrow(scratch[1]), borrow(scratch[2])
-        for first in range(0, count, _BATCH):
-            size = min(_BATCH, count - first)
-            _draw_normals(z, size * noises, rng)
-            for k in range(size):
-                move_one(particles, np.uint64(first + k), dt, p, x, work, z, k)
+        fill_normal(draw_words(rng), z[: count * noises])
+        for i in range(count):
+            move_one(particles, i, dt, p, x, work, z, i)
 
     def exponential_time(
         particles: Any, count: int, dt: float, max_step: float, p: Any, scratch: Any, rng: Any
@@ -276,7 +267,8 @@ def _mover(signal: Any, implicit: bool) -> Callable[..., None]:
             duration = dt * rng.standard_exponential()
             steps = max(1, math.ceil(duration / max_step))
             for _ in range(steps):
-                _draw_normals(z, noises, rng)
+                for j in range(noises):
+                    z[j] = rng.standard_normal()
                 move_one(particles, i, duration / steps, p, x, work, z, 0)
 
     return exponential_time if implicit else fixed_time

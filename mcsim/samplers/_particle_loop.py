@@ -5,11 +5,13 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba.np.random.generator_core import next_uint64
 
 from .. import _vector_math
 from .._compile import compiled, jit
-from ._branching import Rule, branch, is_due
+from ._branching import SLACK, Rule, choose_offspring, is_due, list_parents
 from ._genealogy import drift, is_ripe, regroup
+from ._normals import LANES, fill_uniform
 
 #: The rows of an array of particles. A vector state takes the rows from STATE on.
 LOG_WEIGHT, RATE, STATE = range(3)
@@ -39,6 +41,7 @@ class Cloud(NamedTuple):
 
     particles: np.ndarray  # (side, row, particle)
     weights: np.ndarray
+    offspring: np.ndarray
     parents: np.ndarray
     edges: np.ndarray  # Group g is the particles edges[g]:edges[g + 1].
     masses: np.ndarray  # The weight of each group.
@@ -80,21 +83,32 @@ def particle_loop(advance: Callable[..., None]) -> Callable[..., None]:
 
 
 @jit
+def draw_words(rng: np.random.Generator) -> np.ndarray:
+    """The seed of one bulk draw by `fill_uniform` or `fill_normal`."""
+    words = np.empty((3, LANES), np.uint64)
+    for row in range(3):
+        for lane in range(LANES):
+            words[row, lane] = next_uint64(rng.bit_generator)
+    return words
+
+
+@jit
 def _renew(cloud: Cloud, rule: Rule, rng: np.random.Generator) -> bool:
     """Branch, if that is due. Return whether the next step can be taken."""
     tally = cloud.tally[0]
-    if not tally["total"] > 0 or tally["count"] + tally["target"] + 2 > len(cloud.weights):
+    if not tally["total"] > 0 or tally["count"] + tally["target"] + SLACK + 2 > len(cloud.weights):
         return False
     if not is_due(rule, tally["ess"], tally["count"]):
         return True
     old, new = cloud.particles[tally["side"]], cloud.particles[1 - tally["side"]]
-    average, parents = tally["total"] / tally["target"], cloud.parents
-    edges, masses, shares = cloud.edges, cloud.masses, cloud.shares
-    branch(
-        rule, cloud.weights, old[LOG_WEIGHT], average, edges, parents, new[LOG_WEIGHT], masses, rng
-    )
+    edges, masses, shares, parents = cloud.edges, cloud.masses, cloud.shares, cloud.parents
+    average, offspring = tally["total"] / tally["target"], cloud.offspring[: tally["count"]]
+    uniforms = new[0, : len(offspring)]
+    fill_uniform(draw_words(rng), uniforms)
+    choose_offspring(rule, cloud.weights, old[LOG_WEIGHT], average, uniforms, offspring)
+    list_parents(offspring, cloud.weights, edges, masses, parents)
     count = edges[-1]
-    for row in range(RATE, len(old)):
+    for row in range(len(old)):
         for i in range(count):
             new[row, i] = old[row, parents[i]]
     tally["side"], tally["count"] = 1 - tally["side"], count

@@ -14,7 +14,7 @@ import numpy as np
 
 from .._limits import check_limit, current_limits
 from .._threads import thread_map
-from ._branching import Rule
+from ._branching import SLACK, Rule
 from ._course import Course
 from ._genealogy import NO_VARIANCE, Variance, drift, group_count, regroup
 from ._particle_loop import (
@@ -155,10 +155,10 @@ class Population:
         summaries[..., LOG_MASS] = -np.inf
 
         def run(k: int) -> Cloud:
-            cloud, inputs, row = self._parts[k], course.inputs(), first
+            cloud, row = self._parts[k], first
             cloud.tally["step"] = step
             while True:
-                out = summaries[k, row - first :]
+                inputs, out = course.inputs(len(cloud.weights)), summaries[k, row - first :]
                 course.loop(
                     cloud,
                     rule,
@@ -191,12 +191,17 @@ def _check_size(count: int) -> None:
     check_limit("particles", count, "the branching population, which a smaller r keeps nearer n,")
 
 
-def _room(rows: int, count: int, target: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _room(rows: int, count: int, target: float) -> tuple[np.ndarray, ...]:
     """Arrays for `count` particles to grow in. Branching adds at most `target` + 1 at a time."""
     _check_size(count)
-    size = min(count + count // 2, current_limits()["particles"]) + math.ceil(target) + 2
+    size = min(count + count // 2, current_limits()["particles"]) + math.ceil(target) + SLACK + 2
     check_limit("array_bytes", 8 * size * (2 * rows + 2), "the particles")
-    return np.empty((2, rows, size)), np.empty(size), np.empty(size, np.uint32)
+    return (
+        np.empty((2, rows, size)),
+        np.empty(size),
+        np.empty(size, np.int32),
+        np.empty(size, np.uint32),
+    )
 
 
 def _cloud(
@@ -213,9 +218,11 @@ def _cloud(
 
 def _enlarged(cloud: Cloud) -> Cloud:
     count, target = int(cloud.tally["count"][0]), cloud.tally["target"][0]
-    particles, weights, parents = _room(cloud.particles.shape[1], count, target)
+    particles, weights, offspring, parents = _room(cloud.particles.shape[1], count, target)
     particles[..., :count], weights[:count] = cloud.particles[..., :count], cloud.weights[:count]
-    return cloud._replace(particles=particles, weights=weights, parents=parents)
+    return cloud._replace(
+        particles=particles, weights=weights, offspring=offspring, parents=parents
+    )
 
 
 def _joined(parts: list[Cloud]) -> tuple[np.ndarray, np.ndarray, float]:
