@@ -188,11 +188,11 @@ def _calendar(parts: list[dict[str, str]], order: str) -> list[datetime.date]:
 
 
 def _centuries(years: set[int]) -> dict[int, int]:
-    """Two-digit years in full: the shortest span that holds them, ending in 1969 to 2068."""
+    """Two-digit years in full: the shortest span that holds them, ending in 1950 to 2049."""
     if not years:
         return {}
     last = min(years, key=lambda last: max((last - year) % 100 for year in years))
-    end = last + (2000 if last < 69 else 1900)
+    end = last + (2000 if last < 50 else 1900)
     return {year: end - (last - year) % 100 for year in years}
 
 

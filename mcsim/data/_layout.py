@@ -18,6 +18,7 @@ from ._spelling import Spelling, option, tidy
 
 SAMPLE_ROWS = 300
 COMMENT = re.compile(r"\s*(?:#(?!N/?A\b|[A-Z/0]+[!?]$)|//|%|```|~~~)")
+FOOTER = re.compile(r"(grand )?totals?\b|(sum|mean|average)\W*$|(source|notes?)\s*:", re.I)
 _SPACES, _SPACES_AND_STAMPS, _ONE_COLUMN = " ", "stamps", "none"
 _DELIMITERS = ("\t", ";", ",", "|", _SPACES, _SPACES_AND_STAMPS, _ONE_COLUMN)
 _SPELT_OUT = {"tab": "\t", "\\t": "\t", "space": _SPACES, "none": _ONE_COLUMN}
@@ -56,12 +57,14 @@ class Layout:
         self.comments: list[tuple[int, list[str]]] = []
         self.sample: list[tuple[int, list[str]]] = []
         for line, cells in islice(filled, 20 * SAMPLE_ROWS):
-            is_comment = COMMENT.match(cells[0]) and not re.fullmatch(r"#\d*", cells[0])
-            (self.comments if is_comment or cells == ["#"] else self.sample).append((line, cells))
+            is_comment = COMMENT.match(cells[0]) and not re.fullmatch(r"#\d+", cells[0])
+            (self.comments if is_comment else self.sample).append((line, cells))
             if len(self.sample) == SAMPLE_ROWS:
                 break
+        while len(self.sample) > 1 and FOOTER.match(self.sample[-1][1][0]):
+            self.sample.pop()
         rows = [cells for _, cells in self.sample if any(map(is_datum, cells))]
-        self.typical = rows[len(rows) // 2 :]
+        self.typical = rows[len(rows) // 3 :]
         widths = Counter(map(len, self.typical))
         # Rows that end in a missing value are short, so the widest of the common rows counts.
         self.width = max((w for w in widths if 4 * widths[w] >= max(widths.values())), default=0)
@@ -96,13 +99,13 @@ class Layout:
         for line, cells in self.sample:
             if line <= after:
                 continue
-            blank = all(cell.lower() in self.marks for cell in cells)
             if self.header is None:
+                blank = all(cell.lower() in self.marks for cell in cells)
                 skipped = not blank and not self._has_data(cells)
             elif self.width == 1:
                 skipped = _names.is_unit(cells[0])
             else:
-                skipped = not blank and not any(re.search(r"\d", cell) for cell in cells)
+                skipped = not any(re.search(r"\d", cell) for cell in cells)
             if not skipped:
                 return line if after == 0 or self._preceded(after, line) else after + 1
         raise InputError("the file has no rows of numbers or dates")
@@ -114,15 +117,21 @@ class Layout:
 
     def merit(self) -> float:
         """How well the file falls into a table in this way: zero if not at all."""
-        if not self.data_columns or (self.width == 1) != (self.delimiter == _ONE_COLUMN):
+        if not self.data_columns or (self.width == 1 and self.by_spaces):
             return 0.0
         cells = [cell for row in self.typical for cell in row if cell.lower() not in self.marks]
         if self.width == 1 and _counts_up([cell.partition(",") for cell in cells]):
             return 0.0
+        uncut = self.width == 1 and self.header and _joins_cells(self.header[1][0])
+        if uncut and self.delimiter is not None:
+            return 0.0
+        if self.by_spaces and all(any(map(_joins_cells, row)) for row in self.typical):
+            return 0.0
         regular = sum(len(row) <= self.width for row in self.typical) / len(self.typical)
         explained = sum(map(self._has_data, self.body)) / len(self.body)
         names = 0 if self.header is None else len(self.header[1])
-        headed = 1.0 if names == self.width else 0.25 if names else 0.0
+        fits = names == self.width or (names > self.width and not self.by_spaces)
+        headed = 1.0 if fits else 0.25 if names else 0.0
         return regular * explained * (sum(map(is_datum, cells)) / len(cells) + headed)
 
     def is_whole_row(self, cells: list[str]) -> bool:
@@ -161,10 +170,15 @@ class Layout:
         above = [comment for comment in self.comments if comment[0] < self.sample[0][0]]
         for line, (first, *rest) in above[-1:]:
             first = first.lstrip("#%/ ")
-            cells = [first, *rest] if first else rest
+            cells = [first, *rest] if first or len(rest) < self.width else rest
             if len(cells) == self.width and any(map(_names.is_known, cells)):
                 return line, cells
         return None
+
+
+def _joins_cells(text: str) -> bool:
+    """Whether a supposed cell looks like several, with their delimiter still between them."""
+    return bool(re.search(r"[,;|]\S", text)) and not is_datum(text)
 
 
 def _counts_up(parts: list[tuple[str, str, str]]) -> bool:
@@ -190,12 +204,13 @@ def find_layout(raw: bytes, spelling: Spelling, notes: list[str]) -> Layout:
     if spelling.decimal == "," and not delimiter:
         choices.sort(key=lambda choice: choice == ",")
     if not delimiter:
-        choices = [c for c in choices if c in _DELIMITERS[4:] or c.encode() in text[: 2**20]]
+        choices = [c for c in choices if len(c) > 1 or c == " " or c.encode() in text[: 2**20]]
     layouts = [Layout(partial(_records, text, c), c, spelling.marks) for c in choices]
+    # With no header to go by, spaces would win by cutting names and timestamps into numbers.
+    marked = [layout for layout in layouts if layout.delimiter in ("\t", ";", "|")]
+    if any(layout.width > 1 and layout.merit() and not layout.header for layout in marked):
+        layouts = [layout for layout in layouts if not layout.by_spaces]
     best = max(layouts, key=Layout.merit)
-    if not best.merit():
-        # One column of numbers beside a column that is empty is still a table.
-        best = max(layouts, key=lambda layout: len(layout.data_columns))
     if not best.data_columns:
         raise InputError("the file has no rows of numbers or dates")
     return best
@@ -227,7 +242,7 @@ def _records(text: bytes, delimiter: str) -> Records:
             yield line, [quoted or bare for quoted, bare in tokens(content)]
         return
     mark = "\x1f" if delimiter == _ONE_COLUMN else delimiter
-    reader, line = csv.reader(lines, delimiter=mark, skipinitialspace=True), 1
+    reader, line = csv.reader(lines, delimiter=mark, skipinitialspace=mark == delimiter), 1
     try:
         for row in reader:
             if reader.line_num > line:

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from contextlib import suppress
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,7 +10,8 @@ from numpy.typing import NDArray
 from ._spelling import Column, option, plural
 
 _CURRENCY = r"(?:[A-Z]{0,2}[$€£¥₹₩]|(?:USD|EUR|GBP|CHF|JPY) ?)"
-_DIGITS = r"(?:\d{1,3}(?:[ '’]\d{3})+(?:[.,]\d*)?|\d[\d.,]*|[.,]\d+)(?:[eEdD][-+]?\d+)?"
+_GROUPED = r"\d{1,3}(?:,\d\d)*(?:[ '’.,]\d{3})+"
+_DIGITS = rf"(?:(?:\d+|{_GROUPED})(?:[.,]\d+)?|[.,]\d+|\d+\.)(?:[eEdD][-+]?\d+)?"
 _UNIT = r"(?:[%‰°$€£¥]|[^\W\d_])[^\d()]{0,11}"
 _NUMBER = re.compile(
     rf"(?P<open>\()?(?P<sign>[-+−–])? ?(?P<before>{_CURRENCY})? ?(?P<inner>[-−])?"
@@ -47,6 +49,25 @@ def read_numbers(
 
     `elsewhere` holds the decimal marks that other columns show.
     """
+    numbers, unit = None, None
+    if delimiter != ";" and "," not in (*elsewhere, column.spelling.decimal):
+        with suppress(ValueError):
+            numbers = np.array(column.cells, dtype=float)
+    if numbers is None:
+        numbers, unit = _spelt_numbers(column, elsewhere, delimiter)
+    if np.isinf(numbers).any():
+        raise _not_a_number(column, int(np.isinf(numbers).argmax()))
+    for given in column.spelling.marks:
+        if re.fullmatch(r"-?\d+(\.\d*)?", given):
+            numbers[numbers == float(given)] = np.nan
+    note_missing(column, np.isnan(numbers))
+    return numbers, unit
+
+
+def _spelt_numbers(
+    column: Column, elsewhere: set[str], delimiter: str | None
+) -> tuple[NDArray[np.float64], str | None]:
+    """`read_numbers` for cells that Python's ``float`` would refuse or misread."""
     texts, unit = column.texts(column.spelling.marks), None
     if re.search(r"[^-+\d.,eE\n]|\d[-+]", "\n".join(texts)):
         texts, unit = _strip_ornaments(column, texts)
@@ -66,12 +87,7 @@ def read_numbers(
         texts = joined.replace(thousands, "").replace(",", ".").split("\n")
     if mark == "," and "," in joined:
         column.notes.append(f"Column {column.name} has decimal commas.")
-    numbers = _floats(column, texts)
-    for given in column.spelling.marks:
-        if re.fullmatch(r"-?\d+(\.\d*)?", given):
-            numbers[numbers == float(given)] = np.nan
-    note_missing(column, np.isnan(numbers))
-    return numbers, unit
+    return _floats(column, texts), unit
 
 
 def note_missing(column: Column, missing: NDArray[np.bool_]) -> None:
@@ -89,10 +105,7 @@ def _floats(column: Column, texts: list[str]) -> NDArray[np.float64]:
         numbers.extend(float(text or "nan") for text in texts)
     except ValueError:
         raise _not_a_number(column, len(numbers)) from None
-    array = np.array(numbers)
-    if np.isinf(array).any():
-        raise _not_a_number(column, int(np.isinf(array).argmax()))
-    return array
+    return np.array(numbers)
 
 
 def _not_a_number(column: Column, row: int) -> Exception:

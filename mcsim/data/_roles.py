@@ -25,9 +25,8 @@ class Roles:
 def series_roles(table: Table, time: Choice, value: Choice, subject: Choice) -> Roles:
     """The columns of a series, which needs a value but can do without times."""
     find = _Finder(table, time, value, subject)
-    if len(find.free) > (value is None):
-        find.subject_by_name()
-        find.time(required=False)
+    find.subject_by_name()
+    find.time(required=False)
     find.value(_names.VALUE, table.holds_numbers)
     return find.roles()
 

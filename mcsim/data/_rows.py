@@ -54,6 +54,9 @@ class Rows:
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"a {type(self).__name__} cannot be changed; make a new one")
 
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        self._set(**fields)
+
     def __repr__(self) -> str:
         parts = [f"{len(self):,} rows"]
         if self.subjects is not None:

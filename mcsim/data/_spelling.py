@@ -1,5 +1,6 @@
 """The options that settle how a file is written, and one column of its cells."""
 
+import re
 import unicodedata
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
@@ -12,6 +13,7 @@ MISSING = frozenset(
     | {"<na>", "nan", "-nan", "nat", "nd", "null", "\\n", "none", "missing"}
 )
 DATE_ORDERS = ("dmy", "mdy", "ymd")
+_UNSEEN = re.compile(r"[\0\ufeff\u200b\u200e\u200f]|\x1b\[[\d;]*m")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,10 +65,7 @@ class Column:
 
 def tidy(text: str) -> str:
     """`text` without the differences that a reader cannot see."""
-    text = unicodedata.normalize("NFKC", text)
-    for unseen in "\0\ufeff\u200b\u200e\u200f":
-        text = text.replace(unseen, "")
-    return " ".join(text.split())
+    return " ".join(_UNSEEN.sub("", unicodedata.normalize("NFKC", text)).split())
 
 
 def quote(text: str) -> str:

@@ -11,11 +11,10 @@ from .._errors import InputError
 from . import _names
 from ._dates import looks_like_time
 from ._files import read_bytes
-from ._layout import COMMENT, find_layout, is_datum, trimmed
+from ._layout import COMMENT, FOOTER, find_layout, is_datum, trimmed
 from ._numbers import decimal_marks, looks_like_number
 from ._spelling import Column, Spelling, option, plural, quote, tidy
 
-_FOOTER = re.compile(r"(grand )?totals?\b|(sum|mean|average)\W*$|(source|notes?)\s*:", re.I)
 _FOOTER_ROWS = 30
 
 
@@ -147,7 +146,7 @@ class Table:
         for row in reversed(list(last)):
             cells = [cell for cell in trimmed(row) if cell.lower() not in self._layout.marks]
             prose = len(self.names) > 1 and not any(map(is_datum, cells))
-            if not cells or length == rows or not (prose or _FOOTER.match(cells[0])):
+            if not cells or length == rows or not (prose or FOOTER.match(cells[0])):
                 break
             length += 1
         return length
@@ -173,8 +172,8 @@ class Table:
     def _header_names(self) -> list[str]:
         layout = self._layout
         line, names = layout.header or (0, [])
-        firsts = [row[0] for row in layout.body]
-        if len(names) == layout.width - 1 and firsts == [str(i + 1) for i in range(len(firsts))]:
+        rows = enumerate(layout.body, 1)
+        if all(len(row) == len(names) + 1 and row[0] == str(number) for number, row in rows):
             return ["", *names]  # R leaves its row names out of the header.
         for other, units in layout.sample:
             if line < other < layout.first_line and len(units) <= len(names):
