@@ -9,9 +9,11 @@ from numpy.typing import ArrayLike
 
 from .._checks import one_of
 from .._errors import InputError
-from .._params import FrozenParams, pack
+from .._limits import check_limit
+from .._params import FrozenParams
 from ._validation import (
     break_times,
+    call,
     check_function,
     float_array,
     generator,
@@ -64,7 +66,9 @@ class MarkovChain:
         values = FrozenParams(params)
         if callable(rates):
             check_function("rates", rates, "t, p")
-            size = _size_of(rates, values)
+            # Only the shape counts here: a rate may be infinite at time zero.
+            first = float_array("rates(t, p)", call("rates", rates, 0.0, p=values))
+            size = len(generator("rates(t, p)", np.zeros_like(first)))
         else:
             rates = generator("rates", rates)
             size = rates.shape[0]
@@ -93,11 +97,22 @@ class MarkovChain:
         """The generator at time `t`, with minus the row sums on its diagonal."""
         if self.homogeneous:
             return self.rates
-        return generator(f"rates({t:.9g}, p)", self.rates(np.float64(t), pack(self.params)))
+        return generator(f"rates(t={t:.9g}, p)", call("rates", self.rates, t, p=self.params))
 
     def replace(self, **changes: Any) -> "MarkovChain":
         """A copy with new values for arguments of the constructor or for keys of `params`."""
         return MarkovChain(**changed_arguments(self, changes))
+
+    def _initial_law(self) -> tuple[np.ndarray, np.ndarray]:
+        """The positions of the possible first states, one in each row, and their probabilities."""
+        return np.argwhere(self.initial > 0), self.initial[self.initial > 0]
+
+    def _bounds_at(self, t: float) -> np.ndarray:
+        """The checked matrix of bounds, with a zero diagonal."""
+        if callable(self.bounds):
+            values = call("bounds", self.bounds, t, p=self.params)
+            return _bound_matrix(f"bounds(t={t:.9g}, p)", values, self.n_states)
+        return self.bounds
 
 
 def changed_arguments(model: Any, changes: Mapping[str, Any]) -> dict[str, Any]:
@@ -117,24 +132,20 @@ def changed_arguments(model: Any, changes: Mapping[str, Any]) -> dict[str, Any]:
     return arguments | {"params": params}
 
 
-def _size_of(rates: Any, params: FrozenParams) -> int:
-    """The number of states, from the shape alone: a rate may be infinite at time zero."""
-    try:
-        with np.errstate(all="ignore"):
-            first = rates(np.float64(0.0), pack(params))
-    except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
-        raise InputError(f"rates(0.0, p) failed: {error}") from error
-    return len(generator("rates(t, p)", np.zeros_like(float_array("rates(t, p)", first))))
-
-
 def _bounds(bounds: Any, size: int) -> Any:
     if bounds is None:
         return None
     if callable(bounds):
         return check_function("bounds", bounds, "t, p")
-    matrix = float_array("bounds", bounds)
-    if matrix.shape not in ((), (size, size)):
-        raise InputError(f"bounds must be one number or a {size} by {size} matrix, not {bounds!r}")
-    if matrix.ndim:
-        np.fill_diagonal(matrix, 0.0)
-    return non_negative_array("bounds", matrix)
+    return _bound_matrix("bounds", bounds, size)
+
+
+def _bound_matrix(name: str, values: Any, size: int) -> np.ndarray:
+    matrix = float_array(name, values)
+    if matrix.ndim == 0:
+        check_limit("states", size, "a matrix of bounds")
+        matrix = np.full((size, size), matrix)
+    if matrix.shape != (size, size):
+        raise InputError(f"{name} must be one number or a {size} by {size} matrix, not {values!r}")
+    np.fill_diagonal(matrix, 0.0)
+    return non_negative_array(name, matrix)

@@ -3,13 +3,14 @@
 import inspect
 import numbers
 import sys
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from .._errors import InputError
 from .._limits import check_limit
+from .._params import pack
 
 #: How far, relative to its size, a sum that the user has rounded may be from its exact value.
 ROUNDING = 1e-6
@@ -33,6 +34,14 @@ def float_array(name: str, values: Any) -> np.ndarray:
         return np.array(values, dtype=float, order="C")
     except (TypeError, ValueError):
         raise InputError(f"{name} must be a rectangular array of numbers, not {values!r}") from None
+
+
+def integer_array(name: str, values: Any) -> np.ndarray:
+    """An array of any shape whose entries are whole numbers."""
+    array = float_array(name, values)
+    if not ((np.abs(array) <= 2**53) & (array == np.round(array))).all():
+        raise InputError(f"{name} must hold whole numbers, not {values!r}")
+    return frozen(array.astype(np.int64))
 
 
 def non_negative_array(name: str, values: Any) -> np.ndarray:
@@ -101,7 +110,7 @@ def state_index(name: str, state: Any, states: Sequence[Hashable]) -> int:
     """The position of the label `state`."""
     if isinstance(state, numbers.Real) and float(state).is_integer():
         state = int(float(state))
-    if np.ndim(state) or state not in states:
+    if not isinstance(state, Hashable) or state not in states:
         shown = ", ".join(map(repr, states[:8])) + (", ..." if len(states) > 8 else "")
         raise InputError(f"{name} is {state!r}, which is not one of the states {shown}")
     return states.index(state)
@@ -112,7 +121,7 @@ def initial_law(initial: Any, states: Sequence[Hashable], name: str = "initial")
     size = len(states)
     if initial is None:
         return frozen(np.full(size, 1 / size))
-    if np.isscalar(initial):
+    if np.isscalar(initial) or (isinstance(initial, tuple) and initial in states):
         law = np.zeros(size)
         law[state_index(name, initial, states)] = 1.0
         return frozen(law)
@@ -143,6 +152,16 @@ def check_function(name: str, function: Any, arguments: str) -> Callable[..., An
     except TypeError:
         raise InputError(f"{name} must take ({arguments}), but takes {signature}") from None
     return function
+
+
+def call(name: str, function: Callable[..., Any], t: float, *y: Any, p: Mapping[str, Any]) -> Any:
+    """``function(t, p)`` or ``function(t, y, p)``, with the arguments named if it fails."""
+    try:
+        with np.errstate(all="ignore"):
+            return function(np.float64(t), *y, pack(p))
+    except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
+        state = "".join(f", y={value.tolist()}" for value in y)
+        raise InputError(f"{name}(t={t:.9g}{state}, p) failed: {error}") from error
 
 
 def _check_square(name: str, shape: tuple[int, ...]) -> None:

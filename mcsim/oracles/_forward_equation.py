@@ -1,0 +1,80 @@
+"""Kolmogorov's forward equation, d law / dt = law · generator(t), on finitely many states."""
+
+from collections.abc import Callable
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.integrate import solve_ivp
+from scipy.linalg import expm
+
+from .._errors import InputError
+
+#: Beyond this many jumps at the fastest rate, an implicit method takes fewer steps.
+_STIFF = 5_000
+_FEWEST_STEPS = 64
+
+
+def by_exponential(generator: np.ndarray, law: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """The law at each of the sorted `times`, under a constant, dense generator."""
+    laws = []
+    for gap in np.diff(times, prepend=0.0):
+        law = law @ expm(gap * generator)
+        laws.append(law)
+    return np.array(laws)
+
+
+def by_integration(
+    generator: Callable[[float], Any], law: np.ndarray, times: np.ndarray, breaks: np.ndarray
+) -> np.ndarray:
+    """The law at each of the sorted `times`, with the solver restarted at every break."""
+    horizon = times[-1]
+    laws = np.tile(law, (len(times), 1))
+    knots = np.unique([0.0, *breaks[(breaks > 0) & (breaks < horizon)], horizon])
+    for start, end in pairwise(knots):
+        inside = (times > start) & (times <= end)
+        steps = np.ceil(_FEWEST_STEPS * (end - start) / horizon)
+        piece = _solve(generator, law, start, np.union1d(times[inside], end), steps)
+        laws[inside], law = piece[: inside.sum()], piece[-1]
+    return laws
+
+
+def _solve(
+    generator: Callable[[float], Any],
+    law: np.ndarray,
+    start: float,
+    times: np.ndarray,
+    steps: float,
+) -> np.ndarray:
+    """Integrate over one piece, in the fraction of it that has passed, so units do not matter."""
+    end = times[-1]
+    length = end - start
+    margin = min(length / 2, max(1e-14 * length, 2 * np.spacing(end)))
+
+    def matrix(fraction: float) -> Any:
+        """The rates just inside the piece: they may step, or be undefined, at its ends."""
+        return generator(min(max(start + fraction * length, start + margin), end - margin)).T
+
+    def jacobian(fraction: float, _: np.ndarray) -> Any:
+        rates = length * matrix(fraction)
+        return sparse.csc_array(rates) if sparse.issparse(rates) else rates
+
+    fastest = max(-matrix(fraction).diagonal().min() for fraction in (0.03, 0.29, 0.53, 0.77, 0.97))
+    options: dict[str, Any] = {"method": "DOP853", "rtol": 1e-12, "atol": 1e-16}
+    if fastest * length > _STIFF:
+        options = {"method": "Radau", "rtol": 1e-9, "atol": 1e-14, "jac": jacobian}
+    solution = solve_ivp(
+        lambda fraction, law: length * (matrix(fraction) @ law),
+        (0.0, 1.0),
+        law,
+        t_eval=(times - start) / length,
+        max_step=1 / steps,
+        **options,
+    )
+    if not solution.success:
+        raise InputError(
+            f"the forward equation cannot be solved between t = {start:g} and {end:g}. If the rates "
+            f"step there, name the times in breaks=. ({solution.message})"
+        )
+    return solution.y.T

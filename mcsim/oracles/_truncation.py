@@ -1,0 +1,108 @@
+"""A finite part of a jump process's states, with one more state for whatever leaves it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._compile import compiled
+from .._errors import InputError
+from .._intrinsics import as_floats, borrowed
+from .._params import pack
+from ..models._bytecode import with_tuples
+from ..models._jump_process import JumpProcess
+
+
+class Truncation:
+    """The states within a box that the process can reach, found breadth first on request.
+
+    A jump counts as possible if its rate is positive at one of the `probes`. Should that miss one,
+    the mass that takes it is counted as lost, so the answer stays honest.
+    """
+
+    def __init__(
+        self, model: JumpProcess, lower: np.ndarray, upper: np.ndarray, probes: np.ndarray
+    ) -> None:
+        self._model, self._lower, self._upper, self._probes = model, lower, upper, probes
+        self._jumps = model.jumps.reshape(len(model.jumps), -1)
+        self._p = pack(model.params)
+        self._fill = compiled(_filler(model))
+        starts, self._law = model._initial_law()
+        if not self._inside(starts).all():
+            raise InputError(f"the initial state {model.initial} must lie between lower and upper")
+        model.rates_at(probes[0], starts[0])
+        self._index = {state: i for i, state in enumerate(map(tuple, starts.tolist()))}
+        self._frontier = starts
+
+    @property
+    def states(self) -> np.ndarray:
+        """The states found so far, one in each row."""
+        return np.array(list(self._index))
+
+    @property
+    def complete(self) -> bool:
+        """Whether there are no more to find."""
+        return not len(self._frontier)
+
+    def grow(self, size: int) -> None:
+        """Find states until there are at least `size`, or no more."""
+        while len(self._index) < size and not self.complete:
+            possible = self._rates(self._probes, self._frontier).any(axis=0)
+            reached = (self._frontier[:, None] + self._jumps)[possible]
+            reached = reached[self._inside(reached)].tolist()
+            new = [y for y in dict.fromkeys(map(tuple, reached)) if y not in self._index]
+            self._index.update(zip(new, range(len(self._index), 2**62), strict=False))
+            self._frontier = np.array(new, dtype=np.int64).reshape(-1, self._jumps.shape[1])
+
+    def initial_law(self) -> np.ndarray:
+        """The law at time zero, over `states` and then the outside."""
+        return np.pad(self._law, (0, len(self._index) + 1 - len(self._law)))
+
+    def generator(self) -> Callable[[float], sparse.csr_array]:
+        """The generator as a function of time, over `states` and then the outside."""
+        states = self.states
+        size, count = len(states), len(self._jumps)
+        reached = (states[:, None] + self._jumps).reshape(size * count, -1).tolist()
+        ends = np.reshape([self._index.get(tuple(y), size) for y in reached], (size, count))
+        columns = np.column_stack([ends, np.arange(size)]).ravel()
+        first = np.minimum(np.arange(size + 2), size) * (count + 1)
+
+        def at(t: float) -> sparse.csr_array:
+            rates = self._rates(np.array([t]), states)[0]
+            values = np.column_stack([rates, -rates.sum(axis=1)]).ravel()
+            return sparse.csr_array((values, columns.copy(), first.copy()), (size + 1, size + 1))
+
+        return at
+
+    def _inside(self, states: np.ndarray) -> np.ndarray:
+        return ((states >= self._lower) & (states <= self._upper)).all(axis=1)
+
+    def _rates(self, times: np.ndarray, states: np.ndarray) -> np.ndarray:
+        """The rates by time, state and jump."""
+        table = np.full((len(times), len(states), len(self._jumps)), np.nan)
+        with np.errstate(all="ignore"):
+            self._fill(
+                times, states if self._model.jumps.ndim > 1 else states[:, 0], self._p, table
+            )
+        valid = np.isfinite(table) & (table >= 0)
+        if not valid.all():
+            j, i, _ = np.argwhere(~valid)[0]
+            self._model.rates_at(times[j], states[i])  # This raises the fuller message.
+            raise InputError(f"the rates at t = {times[j]:g}, y = {states[i]} are {table[j, i]}")
+        return table
+
+
+def _filler(model: JumpProcess) -> Callable[..., None]:
+    rates = with_tuples(model.rates, 1)
+
+    def fill(times: np.ndarray, all_states: np.ndarray, p: Any, table: np.ndarray) -> None:
+        states = borrowed(all_states)
+        for j in range(len(times)):
+            for i in range(len(states)):
+                values = as_floats(rates(times[j], states[i], p))
+                if len(values) == table.shape[2]:
+                    for k in range(len(values)):
+                        table[j, i, k] = values[k]
+
+    return fill

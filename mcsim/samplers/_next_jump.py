@@ -1,0 +1,94 @@
+"""Three ways to draw a model's next jump from its own rates.
+
+Each makes ``step(t, end, rng, work)``, which moves on from time t, at most to `end`, with no break
+between the two. It returns the new time and the channel taken there, or `NO_JUMP`.
+"""
+
+import numpy as np
+
+from ._channels import ABOVE_BOUND, BOUND, SLACK, TARGET, Channels, Kernel, Work, fail
+from ._quadrature import NUDGE, invert_panel, panel_fitter
+
+NO_JUMP = -1
+
+
+def stepper(model: Channels) -> Kernel:
+    """The best of the three for the target of `model`."""
+    if model.target.homogeneous:
+        return _direct(model)
+    return _inversion(model) if model.target.bounds is None else _thinning(model)
+
+
+def chooser(model: Channels, row: int) -> Kernel:
+    """``choose(level, work)``: the channel at which the running sum of a row passes `level`."""
+    count = model.count
+
+    def choose(level: float, work: Work) -> int:
+        total, channel = -0.0, 0
+        for k in range(count(work) - 1):  # No early exit: a branch on chance is mispredicted.
+            total += work.rates[row, k]
+            channel += 1 if total <= level else 0
+        return channel
+
+    return choose
+
+
+def bounded_reader(model: Channels) -> Kernel:
+    """The reader of the target's rates, which also holds them against the bounds last read."""
+    read, count = model.reader(TARGET), model.count
+
+    def read_bounded(t: float, work: Work) -> float:
+        total = read(t, work)
+        for k in range(count(work)):
+            if work.rates[TARGET, k] > work.rates[BOUND, k] * SLACK:
+                fail(work, ABOVE_BOUND, t)
+        return total
+
+    return read_bounded
+
+
+def _direct(model: Channels) -> Kernel:
+    """Gillespie's method, for rates that do not depend on time."""
+    read, choose = model.reader(TARGET), chooser(model, TARGET)
+
+    def step(t: float, end: float, rng: np.random.Generator, work: Work) -> tuple[float, int]:
+        wait, level = rng.standard_exponential(), rng.random()
+        total = read(t, work)
+        t += wait / abs(total)
+        return (t, choose(level * total, work)) if t < end else (end, NO_JUMP)
+
+    return step
+
+
+def _thinning(model: Channels) -> Kernel:
+    """Lewis and Shedler's method: candidates come at the rate of the bounds, and some are kept."""
+    read_bounds, read, choose = model.reader(BOUND), bounded_reader(model), chooser(model, TARGET)
+
+    def step(t: float, end: float, rng: np.random.Generator, work: Work) -> tuple[float, int]:
+        ceiling = abs(read_bounds(min(t * (1 + NUDGE), end), work))
+        time, level = t + rng.standard_exponential() / ceiling, rng.random()
+        # The rates are read even with no candidate, or a bound of zero would never be checked.
+        total = read(time if time < end else t + level * (end - t), work)
+        if not time < end:
+            return end, NO_JUMP
+        return time, choose(level * ceiling, work) if level * ceiling < total else NO_JUMP
+
+    return step
+
+
+def _inversion(model: Channels) -> Kernel:
+    """The jump comes where the integrated rate reaches an exponential draw, one for each panel."""
+    read, choose = model.reader(TARGET), chooser(model, TARGET)
+    fit = panel_fitter(read)
+
+    def step(t: float, end: float, rng: np.random.Generator, work: Work) -> tuple[float, int]:
+        stop, area = fit(t, end, work)
+        goal = rng.standard_exponential()
+        if goal >= area:
+            return stop, NO_JUMP
+        length = stop - t
+        t = min(t + length * invert_panel(work.notes, goal / length, area / length), stop)
+        total = read(t, work)
+        return t, choose(rng.random() * total, work) if total > 0 else NO_JUMP
+
+    return step

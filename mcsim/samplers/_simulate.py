@@ -1,0 +1,76 @@
+"""`simulate`, for every kind of model."""
+
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from .._errors import InputError
+from .._random import RandomSource, root_seed
+from ..models._jump_process import JumpProcess
+from ..models._markov_chain import MarkovChain
+from ._channels import Model, channels
+from ._next_jump import stepper
+from ._paths import Paths
+from ._walk import TOLERANCE, Walk
+
+
+def simulate(model: Any, **options: Any) -> Any:
+    """Draw from a model: `Paths` of a chain or jump process, data from a hidden model, and so on.
+
+    Every kind of model takes `rng` and `n_jobs`. A `MarkovChain` or `JumpProcess` is simulated
+    exactly if its rates are constant or have bounds, and otherwise by inverting the integrated rate.
+    The options for them are below; the manual gives those for diffusions, hidden models and chains
+    in discrete time.
+
+    Args:
+        model: What to draw from.
+        **options:
+            horizon: The paths run from time zero to this time.
+            n: The number of paths, one by default.
+            times: Keep the states at these times only, so that memory does not grow with the jumps.
+            tolerance: The error allowed in the integrated rate on each panel of the quadrature.
+            max_jumps: A path with more jumps is taken to explode, and is an error. The default is
+                ten million, or ten times the first rate times the horizon if that is more.
+            rng: A seed, SeedSequence or Generator.
+            n_jobs: The number of threads, which does not change the result.
+    """
+    if isinstance(model, MarkovChain | JumpProcess):
+        return _simulate_paths(model, **options)
+
+    from ..models._diffusion import Diffusion
+    from ..models._hidden import HiddenModel
+
+    if isinstance(model, Diffusion):
+        from ._simulate_diffusion import simulate_diffusion
+
+        return simulate_diffusion(model, **options)
+    if isinstance(model, HiddenModel):
+        from ._simulate_hidden import simulate_hidden
+
+        return simulate_hidden(model, **options)
+
+    from ..models._discrete_chain import DiscreteChain
+
+    if isinstance(model, DiscreteChain):
+        from ._simulate_discrete import simulate_discrete
+
+        return simulate_discrete(model, **options)
+    raise InputError(f"simulate needs one of mcsim's models, not a {type(model).__name__}")
+
+
+def _simulate_paths(
+    model: Model,
+    *,
+    horizon: float,
+    n: int = 1,
+    times: ArrayLike | None = None,
+    tolerance: float = TOLERANCE,
+    max_jumps: int | None = None,
+    rng: RandomSource = None,
+    n_jobs: int = 1,
+) -> Paths:
+    view = channels(model)
+    walk = Walk(
+        view, stepper(view), horizon=horizon, times=times, tolerance=tolerance, max_jumps=max_jumps
+    )
+    return Paths(model, walk.sample(n, root_seed(rng), n_jobs).record, walk.horizon, walk.times)

@@ -1,0 +1,83 @@
+"""The mean of one value for each path, with its standard error."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._errors import InputError, SamplingError
+from .._estimate import Estimate, effective_size, warn_if_degenerate
+
+#: Unweighted values have no heavy tail of weights, so the rule for binomial counts is enough.
+_FEWEST_PLAIN_TERMS = 10
+
+
+def weighted_mean(
+    values: ArrayLike, n: int, log_weights: np.ndarray | None, self_normalized: bool
+) -> Estimate:
+    """See `Paths.mean`. The error of a self-normalised mean is by the delta method."""
+    array = _checked(values, n)
+    table = array.reshape(n, -1).T
+    if log_weights is None:
+        columns = [(x.mean(), _stderr(x), n, effective_size(x)) for x in table]
+    elif self_normalized:
+        columns = [_self_normalized(x, log_weights) for x in table]
+    else:
+        columns = [_plain(x, log_weights) for x in table]
+    value, stderr, ess, terms = np.array(columns, dtype=float).T
+
+    # A column of zeros beside others is usually a state that cannot be reached yet.
+    fewest = terms[terms > 0].min() if terms.any() else 0.0
+    if log_weights is not None:
+        warn_if_degenerate(fewest, n, "Use more paths, or a proposal nearer the paths that count.")
+    elif fewest < _FEWEST_PLAIN_TERMS:
+        warn_if_degenerate(fewest, n, "Use more paths, or importance_sample for a rare event.")
+    shape = array.shape[1:]
+    value, stderr, ess = (x.reshape(shape) if shape else x.item() for x in (value, stderr, ess))
+    return Estimate(value, stderr, ess, df=max(n - 1, 1))
+
+
+def _checked(values: ArrayLike, n: int) -> np.ndarray:
+    try:
+        array = np.asarray(values, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError("values must be numbers or booleans, such as paths.at(t) == 2") from None
+    if array.shape[:1] != (n,) or array.size == 0:
+        raise InputError(
+            f"values must have one entry for each of the {n:,} paths, not the shape {array.shape}"
+        )
+    if not np.isfinite(array).all():
+        index = tuple(np.argwhere(~np.isfinite(array))[0])
+        raise InputError(
+            f"values must be finite, but that of path {index[0]} is {array[index]}. A hitting "
+            "time is infinite on a path that never hits; compare it with a time, or cap it"
+        )
+    return array
+
+
+def _stderr(terms: np.ndarray) -> float:
+    return terms.std(ddof=1) / np.sqrt(len(terms)) if len(terms) > 1 else np.nan
+
+
+def _plain(values: np.ndarray, log_weights: np.ndarray) -> tuple[float, ...]:
+    # Scaling by the largest weight that counts keeps the squares of tiny terms from underflowing.
+    counted = np.where(values != 0, log_weights, -np.inf)
+    shift = counted.max()
+    if shift == -np.inf:
+        return 0.0, 0.0, 0.0, 0.0
+    terms = np.exp(counted - shift) * values
+    ess = effective_size(terms)
+    return terms.mean() * np.exp(shift), _stderr(terms) * np.exp(shift), ess, ess
+
+
+def _self_normalized(values: np.ndarray, log_weights: np.ndarray) -> tuple[float, ...]:
+    if log_weights.max() == -np.inf:
+        raise SamplingError("every path has the weight zero, so the weights cannot be normalised")
+    weights = np.exp(log_weights - log_weights.max())
+    weights /= weights.mean()
+    value = np.mean(weights * values)
+    ess = effective_size(weights)
+    return (
+        value,
+        _stderr(weights * (values - value)),
+        ess,
+        min(ess, effective_size(weights * values)),
+    )
