@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ._checks import finite
 from ._errors import InputError
 
 if TYPE_CHECKING:
@@ -30,6 +31,7 @@ class FilterResult:
         impossible: None, or a sentence that names the first observation that the model cannot
             produce. The log-likelihood is then ``-inf``, and for the rest of that subject the
             probabilities are zero.
+        grid: The `Grid` on which an exact filter held a diffusion; else None.
     """
 
     log_likelihood: float
@@ -37,14 +39,18 @@ class FilterResult:
     subjects: np.ndarray | None = None
     log_predictive: np.ndarray
     impossible: str | None = None
+    grid: Any = None
 
-    #: Probabilities with the axes (row, state), or None if the signal has no finite set of states.
+    #: Probabilities with the axes (row, state), or a function that gives them when they are first
+    #: needed; None if the signal has no finite set of states.
     _laws: Any = None
     #: The states' labels, and their values with the axes (state,) or (state, component).
     _labels: Sequence[Any] | None = None
     _points: Any = None
     #: Means and standard deviations by row, where there are no `_laws` to take them from.
     _moments: tuple[np.ndarray, np.ndarray] | None = None
+    #: The log-likelihood of the pieces before this one.
+    _earlier: float = 0.0
     #: What the filter that made this result needs in order to go on with ``after=``.
     _carry: Any = field(default=None)
 
@@ -80,6 +86,34 @@ class FilterResult:
         laws = self._state_laws()
         return self._labelled("expectation", laws @ np.array([function(x) for x in self._points]))
 
+    def quantile(self, level: Any) -> "xr.DataArray":
+        """The signal's quantile by time: the least state at which the law reaches `level`.
+
+        A list of levels adds the dimension ``quantile``.
+        """
+        levels = np.array([finite("level", each) for each in np.atleast_1d(level)])
+        if not (len(levels) and ((levels > 0) & (levels < 1)).all()):
+            raise InputError(f"level must lie between 0 and 1, not {level!r}")
+        values = self._quantiles(levels)
+        if np.ndim(level) == 0:
+            return self._labelled("quantile", values[:, 0])
+        return self._labelled("quantiles", values, quantile=levels)
+
+    def log_unnormalized(self, reference: "FilterResult | None" = None) -> "xr.DataArray":
+        """The log of the unnormalised filter: the joint density of the state and the data so far.
+
+        With `reference`, another model's filter of the same rows, the density is relative to that
+        model's. This is Kouritzin's σ, whose sum over the states is the Bayes factor so far.
+        """
+        running = self._running_log_likelihood()
+        if reference is not None:
+            if not np.array_equal(reference.times, self.times) or reference.impossible:
+                raise InputError("reference must have the same times, and find the data possible")
+            running = running - reference._running_log_likelihood()
+        with np.errstate(divide="ignore"):
+            logs = np.log(self._state_laws()) + running[:, None]
+        return self.probabilities.copy(data=logs).rename("log_unnormalized")
+
     def plot(self, *, subject: Any = None, ax: Any = None) -> Any:
         """Draw a chain's probabilities, or a diffusion's mean in a band, and return the axes.
 
@@ -96,10 +130,22 @@ class FilterResult:
             f"log-likelihood {self.log_likelihood:.10g}{note}>"
         )
 
+    def _running_log_likelihood(self) -> np.ndarray:
+        return self._earlier + np.cumsum(self.log_predictive)
+
+    def _quantiles(self, levels: np.ndarray) -> np.ndarray:
+        """Quantiles with the axes (row, level) or (row, level, component)."""
+        laws, columns = self._state_laws(), []
+        for values in self._points.reshape(len(self._points), -1).T:
+            order = np.argsort(values)
+            below = np.cumsum(laws[:, order], axis=1)
+            columns.append([values[order][(below >= level).argmax(axis=1)] for level in levels])
+        return np.array(columns).T.reshape(len(laws), len(levels), *self._points.shape[1:])
+
     def _state_laws(self) -> np.ndarray:
         if self._laws is None:
             raise InputError("this signal has no finite set of states; see mean and sd")
-        return self._laws
+        return self._laws() if callable(self._laws) else self._laws
 
     def _labelled(self, name: str, values: np.ndarray, **second: Any) -> "xr.DataArray":
         """`values` by time, with a second axis named by the keyword, or else "component"."""
@@ -115,5 +161,5 @@ def by_time(
     coords = {"time": times, **second}
     if subjects is not None:
         coords["subject"] = ("time", subjects)
-    dims = ("time", *(second or ["component"]))[: values.ndim]
+    dims = ("time", *second, "component")[: values.ndim]
     return xr.DataArray(values, coords=coords, dims=dims, name=name)

@@ -48,6 +48,7 @@ class Timeline:
         ending: Where this piece stops.
         gaps: The time since the row before, or since the start. None for a `Series`; see `span`.
         widths: The span of each sample of a `Series`.
+        lead: The gap before the first sample of a `Series` that goes on from another.
         source: The row of the data, or -1 for an added row. None if no row was added.
         shown: Which rows were asked for, or None for all.
         watched: Whether an event during the gap would have been recorded.
@@ -57,7 +58,7 @@ class Timeline:
         level: The position in `seen` of a CMOM's observed state during the gap.
         seen: The observed states of a CMOM, or the symbols of a countable emission.
         entry: Whether the signal itself jumps at this time, to the state that gives the symbol.
-        anchor: Whether the row is the first sight of a bare chain, which is conditioned on.
+        anchor: Whether a bare chain was not seen before this row, which is then conditioned on.
     """
 
     times: np.ndarray
@@ -328,7 +329,7 @@ def _with_symbols(
         symbol=symbol,
         seen=seen,
         entry=changed if bare and isinstance(data, Events) else changed & np.isin(symbol, exact),
-        anchor=(symbol >= 0) & (before < 0) if bare else None,
+        anchor=before < 0 if bare else None,
         ending=replace(line.ending, value=last, seen=seen),
     )
 

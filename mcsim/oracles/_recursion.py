@@ -1,0 +1,290 @@
+"""The forward-backward recursion that every exact filter, smoother and E-step shares.
+
+It runs over blocks of rows that fit in the processor's cache. A fixed step and a passage from event
+to event differ only in their `Motion`.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+from .._limits import check_limit
+from ..data._events import Events
+from ..models._hidden import state_values
+from ..models._markov_chain import MarkovChain
+from ..models._timeline import Ending, timeline
+from ..models._validation import is_sparse
+from ._flow import flow, trotter
+from ._log_sweeps import best_path_sweep, log_backward_sweep, log_forward_sweep, trace_back
+from ._motion import Motion, entries_of, quiet_log
+from ._observations import observation
+from ._steps import check_euler_step, euler_steps, implicit_steps, matrix_step
+from ._sweeps import CONTINUE, FAINT, INITIAL, backward_sweep, forward_sweep
+
+_BLOCK_ENTRIES = 2**15
+
+
+@dataclass(frozen=True)
+class Carry:
+    """What a piece of data hands on to the next.
+
+    Attributes:
+        log_law: The filter at the last row, before any exactly timed entry there.
+        origin: The state of such an entry, or `CONTINUE`.
+    """
+
+    ending: Ending
+    grid: Any
+    log_law: np.ndarray
+    origin: int
+    log_likelihood: float
+    impossible: str | None
+
+
+class Record:
+    """A data set, indexed once for all the models that have the structure of `model`."""
+
+    def __init__(
+        self, model: Any, data: Any, grid: Any = None, after: Carry | None = None, times: Any = None
+    ) -> None:
+        self.data, self.after = data, after
+        self.line = line = timeline(model, data, after=after and after.ending, times=times)
+        self.bare = isinstance(model, MarkovChain)
+        signal = model if self.bare else model.signal
+        if isinstance(signal, MarkovChain):
+            if grid is not None:
+                raise InputError("grid= is for a Diffusion signal, but this one is a MarkovChain")
+            if not signal.homogeneous:
+                raise InputError("a filter needs a MarkovChain with a constant matrix of rates")
+            self.grid, self.points = None, state_values(signal)
+        else:
+            from ._grid_choice import choose_grid
+
+            earlier = after and after.grid
+            self.grid = earlier or choose_grid(model, data, grid)
+            self.points = self.grid.states
+        if after is not None and len(after.log_law) != len(self.points):
+            raise InputError(
+                f"the earlier piece had {len(after.log_law)} states, but this model has "
+                f"{len(self.points)}"
+            )
+        self.observation = observation(model, data, line, self.points)
+
+        self.dt = getattr(data, "dt", None) if line.lead in (0, getattr(data, "dt", 0)) else None
+        if self.dt is not None:
+            self.longest, self.total = self.dt, self.dt * len(data)
+        else:
+            spans = [line.span(rows.start, rows.stop)[0] for rows in self.blocks()]
+            self.longest, self.total = max(map(np.max, spans)), sum(map(np.sum, spans))
+
+    def blocks(self) -> Iterator[slice]:
+        """The rows, a block at a time."""
+        rows, size = len(self.line.times), max(16, _BLOCK_ENTRIES // len(self.points))
+        return (slice(start, min(start + size, rows)) for start in range(0, rows, size))
+
+    def moves(self, rows: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The gaps, groups and origins of a block."""
+        line, entered, groups = self.line, self.observation.entered, self.observation.groups
+        gaps, fresh = line.span(rows.start, rows.stop)
+        origins = np.full(len(gaps), CONTINUE)
+        if entered is not None:
+            origins[1:] = entered[rows][:-1]
+            origins[0] = entered[rows.start - 1] if rows.start else CONTINUE
+        if rows.start == 0 and self.after is not None:
+            origins[0] = self.after.origin
+        origins[fresh] = INITIAL
+        if line.anchor is not None:
+            anchor, symbol = line.anchor[rows], line.symbol[rows]
+            origins = np.where(anchor, np.where(symbol < 0, INITIAL, symbol), origins)
+            gaps = np.where(anchor, 0.0, gaps)
+        return gaps, np.zeros(len(gaps), np.int64) if groups is None else groups[rows], origins
+
+    def entered(self, rows: slice, laws: np.ndarray) -> np.ndarray:
+        """`laws` as they are just after any exactly timed entries."""
+        if self.observation.entered is None:
+            return laws
+        states = self.observation.entered[rows, None]
+        after = (states == np.arange(laws.shape[1])) * laws.any(axis=1, keepdims=True)
+        return np.where(states >= 0, after, laws)
+
+    def check_size(self, copies: int) -> None:
+        """Refuse to keep this many arrays of a number for each row and state, if they are huge."""
+        rows, states = len(self.line.times), len(self.points)
+        check_limit(
+            "array_bytes", 8 * copies * rows * states, f"{rows:,} rows of {states:,} states"
+        )
+
+
+@dataclass(frozen=True)
+class Block:
+    """The filter over some rows. `stored` has a row before them, and holds logs if `in_logs`."""
+
+    rows: slice
+    stored: np.ndarray
+    in_logs: bool
+
+    @property
+    def laws(self) -> np.ndarray:
+        """The filter at each row."""
+        return np.exp(self.stored[1:]) if self.in_logs else self.stored[1:]
+
+    @property
+    def last(self) -> np.ndarray:
+        """The filter at the last row."""
+        return np.exp(self.stored[-1]) if self.in_logs else self.stored[-1]
+
+
+class Recursion:
+    """One model on one `Record`. `adjoint` makes room for the backward sweep.
+
+    Attributes:
+        log_likelihood: That of the rows that `forward` has passed, and of earlier pieces.
+        impossible: Names the first impossible observation among them, if there is one.
+    """
+
+    def __init__(
+        self, record: Record, model: Any, *, adjoint: bool = False, factors: int | None = None
+    ) -> None:
+        self.record, self.model = record, model
+        signal = model if record.bare else model.signal
+        self.chain = signal if record.grid is None else record.grid.chain(signal)
+        self.entries = entries_of(self.chain.rates)
+        self.tables, kill = record.observation.tabulate(model, record.points)
+        self.motion = self._motion(kill, adjoint, factors)
+        self._initial = np.array(self.chain.initial)
+        self._fragile = factors is None and self._can_lose_states()
+
+        after = record.after
+        self.log_likelihood = after.log_likelihood if after else 0.0
+        self.impossible = after.impossible if after else None
+        self._log_law = after.log_law if after else self._log_initial
+
+    @property
+    def carry(self) -> Carry:
+        """Where `forward` has ended."""
+        entered = self.record.observation.entered
+        origin = CONTINUE if entered is None else int(entered[-1])
+        ending, grid = self.record.line.ending, self.record.grid
+        return Carry(ending, grid, self._log_law, origin, self.log_likelihood, self.impossible)
+
+    def forward(self) -> Iterator[tuple[Block, np.ndarray]]:
+        """The filter over each block, with the log density of each row given those before."""
+        record, motion, size = self.record, self.motion, len(self._initial)
+        for rows in record.blocks():
+            moves, count = record.moves(rows), rows.stop - rows.start
+            log_weights = record.observation.log_weights(self.tables, rows)
+            stored, log_predictive = np.empty((count + 1, size)), np.empty(count)
+            stored[0] = law = np.exp(self._log_law)
+            faint = self._fragile and bool(((law < FAINT) & (self._log_law > -np.inf)).any())
+            faint = faint or not forward_sweep(motion.push, motion.size)(
+                *(motion.data, *moves, self._initial, log_weights.ravel(), self._fragile),
+                *(law, np.empty(size), stored[1:].ravel(), np.empty(count), log_predictive),
+            )
+            if faint:
+                stored[0] = self._log_law
+                log_forward_sweep(motion.push)(
+                    *(motion.data, *moves, motion.pace, self._log_initial, log_weights),
+                    *(stored, log_predictive),
+                )
+            self._log_law = stored[-1].copy() if faint else quiet_log(stored[-1])
+            self._add(rows, log_predictive)
+            yield Block(rows, stored, faint), log_predictive
+
+    def backward(
+        self, block: Block, last: np.ndarray, starts: np.ndarray, sums: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The smoother over a block and at the row before it, given the smoother at its end.
+
+        The smoothed initial laws are added to `starts`, and the motion's derivatives to `sums`.
+        """
+        motion, moves = self.motion, self.record.moves(block.rows)
+        smoothed = np.empty_like(block.stored)
+        smoothed[-1] = last / (last.sum() or 1.0)
+        if block.in_logs:
+            log_backward_sweep(motion.push, motion.pull)(
+                *(motion.data, *moves, motion.pace, self._log_initial),
+                *(block.stored, smoothed, starts, sums),
+            )
+        else:
+            backward_sweep(motion.pull, motion.size)(
+                *(motion.data, *moves, self._initial),
+                *(block.stored, np.empty(len(starts)), smoothed, starts, sums),
+            )
+        return smoothed[1:], smoothed[0]
+
+    def best_path(self) -> np.ndarray:
+        """The most probable sequence of states at the rows' times."""
+        record, motion, size = self.record, self.motion, len(self._initial)
+        check_limit("states", size, "the most probable path")
+        record.check_size(1)
+        entered = record.observation.entered
+        entered = np.full(len(record.line.times), -1) if entered is None else entered
+        scores, sources = np.zeros(size), np.empty((len(entered), size), dtype=np.int32)
+        for rows in record.blocks():
+            log_weights = record.observation.log_weights(self.tables, rows)
+            best_path_sweep(motion.push)(
+                *(motion.data, *record.moves(rows), motion.pace, self._log_initial, log_weights),
+                *(entered[rows] >= 0, scores, sources[rows]),
+            )
+        return np.where(entered >= 0, entered, trace_back(sources, scores.argmax()))
+
+    @cached_property
+    def _log_initial(self) -> np.ndarray:
+        return quiet_log(self._initial)
+
+    def _motion(self, kill: np.ndarray, adjoint: bool, factors: int | None) -> Motion:
+        record, entries, scheme = self.record, self.entries, self.chain.scheme
+        if record.line.widths is not None:
+            if factors is not None:
+                raise InputError("trotter= is for Events and Visits; a Series follows its scheme")
+            if scheme == "euler":
+                check_euler_step(entries, record.longest)
+            if record.dt is not None and not is_sparse(self.chain.rates):
+                return matrix_step(self.chain.rates, record.dt, scheme)
+            if scheme == "euler":
+                return euler_steps(entries)
+            if scheme == "implicit":
+                return implicit_steps(entries, record.longest)
+        elif record.bare and isinstance(record.data, Events):
+            # Every jump is seen, so none happens within a gap.
+            entries = entries._replace(rate=np.zeros(len(entries.rate)))
+        if factors is not None:
+            return trotter(entries, kill, record.longest, record.total, factors)
+        return flow(entries, kill, record.longest, record.total, adjoint=adjoint)
+
+    def _can_lose_states(self) -> bool:
+        """Whether a state, once its probability has underflowed, may not be refilled at once."""
+        rates, record = self.chain.rates, self.record
+        if is_sparse(rates):
+            if record.grid is not None or len(self._initial) > 64:
+                return False
+            rates = rates.toarray()
+        if record.line.widths is not None and self.chain.scheme == "euler":
+            return not (np.eye(len(rates)) + record.longest * rates > 0).all()
+        return record.bare or _reducible((rates > 0).tobytes())
+
+    def _add(self, rows: slice, log_predictive: np.ndarray) -> None:
+        gain = float(log_predictive.sum())
+        self.log_likelihood += gain
+        if gain == -math.inf and self.impossible is None:
+            row, source = rows.start + int(log_predictive.argmin()), self.record.line.source
+            row = row if source is None else source[: row + 1].max()
+            self.impossible = (
+                f"{self.record.data.describe_row(row)} is impossible under the model, given the "
+                "rows before it"
+            )
+
+
+@lru_cache(maxsize=16)
+def _reducible(pattern: bytes) -> bool:
+    """Whether some state cannot reach another, given which rates are positive."""
+    size = math.isqrt(len(pattern))
+    reach = np.frombuffer(pattern, dtype=bool).reshape(size, size) + np.eye(size, dtype=np.float32)
+    for _ in range(size.bit_length()):
+        reach = np.sign(reach @ reach)
+    return not reach.all()

@@ -1,0 +1,204 @@
+"""Motions between the samples of a series, by each scheme.
+
+A dense chain with an even step has one transition matrix. Sparse chains and uneven steps never
+form one.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._errors import InputError
+from . import _grid_steps as banded
+from ._flow import Ladder, rungs_to_reach
+from ._motion import Entries, Motion, inlined, lean, ratio
+
+#: Kernels for this many states, or fewer, are compiled with their loops unrolled.
+_UNROLLED = 4
+
+
+def check_euler_step(entries: Entries, dt: float) -> None:
+    """Refuse a step for which I + dt·L is not a matrix of probabilities."""
+    fastest = -entries.rate[entries.diagonal].min()
+    if dt * fastest > 1 + 1e-12:
+        raise InputError(
+            f"an Euler step of {dt:.6g} is too long for a state that is left at the rate "
+            f"{fastest:.6g}: I + dt·L would have a negative entry. The longest step that works is "
+            f'{1 / fastest:.6g}; scheme="exact" takes any step'
+        )
+
+
+class Matrix(NamedTuple):
+    """A transition matrix, and scratch space."""
+
+    moves: np.ndarray
+    work: np.ndarray
+
+
+def matrix_step(rates: np.ndarray, dt: float, scheme: str) -> Motion:
+    """The motion of a dense chain over an even step."""
+    size = len(rates)
+    identity, fastest = np.eye(size), -rates.diagonal().min()
+    if scheme == "euler":
+        moves, gradient = np.maximum(identity + dt * rates, 0.0), partial(np.multiply, dt)
+    elif scheme == "implicit":
+        # The transpose is diagonally dominant by columns, so its elimination swaps no rows.
+        moves = np.maximum(np.linalg.inv(identity - dt * rates.T).T, 0.0)
+        gradient = partial(_implicit_gradient, moves, dt)
+    else:
+        rungs = rungs_to_reach(fastest * dt) + 1
+        step = dt / 2 ** (rungs - 1)
+        ladder = Ladder(step * (rates + fastest * identity)[None], rungs)
+        moves, gradient = ladder.rungs[0, -1], partial(_exact_gradient, ladder, step)
+    data = Matrix(np.ascontiguousarray(moves / moves.sum(axis=1, keepdims=True)), np.empty(size))
+    unrolled = size if 1 < size <= _UNROLLED else 0
+    return Motion(data, _push_matrix, _pull_matrix, (size, size), gradient, size=unrolled)
+
+
+def _implicit_gradient(moves: np.ndarray, dt: float, sums: np.ndarray) -> np.ndarray:
+    return dt * moves.T @ sums @ moves.T
+
+
+def _exact_gradient(ladder: Ladder, step: float, sums: np.ndarray) -> np.ndarray:
+    slopes = np.zeros_like(ladder.rungs)
+    slopes[0, -1] = sums
+    return step * ladder.pull_back(slopes)
+
+
+@inlined
+def _push_matrix(data: Matrix, n: int, gap: float, group: int, law: Any, out: Any) -> float:
+    if n <= _UNROLLED:
+        for j in range(n):
+            value = 0.0
+            for i in range(n):
+                value += law[i] * data.moves[i, j]
+            out[j] = value
+        return 0.0
+    for j in range(n):
+        out[j] = 0.0
+    for i in range(n):
+        weight = law[i]
+        for j in range(n):
+            out[j] += weight * data.moves[i, j]
+    return 0.0
+
+
+@inlined
+def _pull_matrix(
+    data: Matrix, n: int, gap: float, group: int, law: Any, later: Any, out: Any, sums: Any
+) -> None:
+    slope = data.work
+    _push_matrix(data, n, gap, group, law, slope)
+    for j in range(n):
+        slope[j] = ratio(later[j], slope[j])
+    for i in range(n):
+        value, weight = 0.0, law[i]
+        for j in range(n):
+            value += data.moves[i, j] * slope[j]
+            sums[i, j] += weight * slope[j]
+        out[i] = weight * value
+
+
+class Euler(NamedTuple):
+    """A generator, and scratch space."""
+
+    entries: Entries
+    work: np.ndarray
+
+
+def euler_steps(entries: Entries) -> Motion:
+    """The motion by I + gap·L."""
+    data = Euler(entries, np.empty(len(entries.diagonal)))
+    return Motion(data, _push_euler, _pull_euler, (1, len(entries.rate)))
+
+
+@inlined
+def _euler_move(entries: Entries, entry: int, gap: float) -> float:
+    return max(gap * entries.rate[entry] + (entries.row[entry] == entries.column[entry]), 0.0)
+
+
+@lean
+def _push_euler(data: Euler, n: int, gap: float, group: int, law: Any, out: Any) -> float:
+    entries = data.entries
+    for j in range(n):
+        out[j] = 0.0
+    for entry in range(len(entries.rate)):
+        out[entries.column[entry]] += law[entries.row[entry]] * _euler_move(entries, entry, gap)
+    return 0.0
+
+
+@lean
+def _pull_euler(
+    data: Euler, n: int, gap: float, group: int, law: Any, later: Any, out: Any, sums: Any
+) -> None:
+    entries, slope = data
+    _push_euler(data, n, gap, group, law, slope)
+    for j in range(n):
+        slope[j], out[j] = ratio(later[j], slope[j]), 0.0
+    for entry in range(len(entries.rate)):
+        pair = law[entries.row[entry]] * slope[entries.column[entry]]
+        out[entries.row[entry]] += pair * _euler_move(entries, entry, gap)
+        sums[0, entry] += gap * pair
+
+
+class Implicit(NamedTuple):
+    """A generator, the factors of its step for the gap ``factored[0]``, and scratch space."""
+
+    entries: Entries
+    step: banded.ImplicitStep
+    factored: np.ndarray
+    work: np.ndarray
+
+
+def implicit_steps(entries: Entries, dt: float) -> Motion:
+    """The motion by (I - gap·L)⁻¹, factorised anew only when the gap is no longer `dt`."""
+    from scipy.sparse import csr_array
+
+    size = len(entries.diagonal)
+    indices = entries.column.astype(np.int64), entries.first.astype(np.int64)
+    step = banded.implicit_step(csr_array((entries.rate, *indices), shape=(size, size)), dt)
+    data = Implicit(entries, step, np.array([dt]), np.empty(size))
+    return Motion(data, _push_implicit, _pull_implicit, (1, len(entries.rate)))
+
+
+@lean
+def _factorize(data: Implicit, n: int, gap: float) -> None:
+    entries, (below, above, scale) = data.entries, data.step
+    for i in range(n):
+        scale[i] = 1.0
+        for m in range(below.shape[1]):
+            below[i, m] = above[i, m] = 0.0
+    for entry in range(len(entries.rate)):
+        i, j = np.int64(entries.row[entry]), np.int64(entries.column[entry])
+        if i > j:
+            below[j, i - j - 1] = gap * entries.rate[entry]
+        elif i < j:
+            above[i, j - i - 1] = gap * entries.rate[entry]
+    banded._eliminate(below, above, scale)
+    data.factored[0] = gap
+
+
+@lean
+def _push_implicit(data: Implicit, n: int, gap: float, group: int, law: Any, out: Any) -> float:
+    if gap != data.factored[0]:
+        _factorize(data, n, gap)
+    for i in range(n):
+        out[i] = law[i]
+    banded.push(data.step, out)
+    return 0.0
+
+
+@lean
+def _pull_implicit(
+    data: Implicit, n: int, gap: float, group: int, law: Any, later: Any, out: Any, sums: Any
+) -> None:
+    entries, predicted = data.entries, data.work
+    _push_implicit(data, n, gap, group, law, predicted)
+    for j in range(n):
+        out[j] = ratio(later[j], predicted[j])
+    banded.pull(data.step, out)
+    for entry in range(len(entries.rate)):
+        sums[0, entry] += gap * predicted[entries.row[entry]] * out[entries.column[entry]]
+    for i in range(n):
+        out[i] *= law[i]

@@ -1,0 +1,150 @@
+"""The forward and backward sweeps over a block of rows, for any motion.
+
+Each row has a gap, the gap's group, an origin, and the log of the observation's density in each
+state. The origin says where the law before the gap comes from: the row before (`CONTINUE`), the
+initial law (`INITIAL`), or a state that is known.
+"""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from .._vector_math import exp, log
+from ._motion import TINY, inlined, lean
+
+CONTINUE, INITIAL = -1, -2
+
+#: A probability below this may soon underflow.
+FAINT = 1e-200
+
+
+@inlined
+def start_from(origin: int, initial: Any, n: int, law: Any, sure: float, never: float) -> None:
+    """Put the law of an origin other than `CONTINUE` in `law`."""
+    for i in range(n):
+        law[i] = initial[i] if origin == INITIAL else (sure if i == origin else never)
+
+
+@cache
+def forward_sweep(push: Any, size: int) -> Any:
+    """The filter, in probabilities that are normalised at every row."""
+
+    @lean
+    def forward(
+        data: Any,
+        gaps: np.ndarray,
+        groups: np.ndarray,
+        origins: np.ndarray,
+        initial: np.ndarray,
+        log_weights: np.ndarray,
+        watch: bool,
+        law: np.ndarray,
+        ahead: np.ndarray,
+        laws: np.ndarray,
+        totals: np.ndarray,
+        log_predictive: np.ndarray,
+    ) -> bool:
+        """Go on from `law`. With `watch`, give up and return False if a state becomes faint."""
+        n = size if size else len(law)
+        for k in range(len(gaps)):
+            top = -1e300
+            for i in range(n):
+                top = max(top, log_weights[k * n + i])
+            for i in range(n):
+                laws[k * n + i] = log_weights[k * n + i] - top
+            log_predictive[k] = top
+        for i in range(len(laws)):
+            laws[i] = exp(max(laws[i], -700.0))
+
+        for k in range(len(gaps)):
+            if origins[k] != CONTINUE:
+                start_from(origins[k], initial, n, law, 1.0, 0.0)
+            if gaps[k] > 0:
+                log_predictive[k] += push(data, n, gaps[k], groups[k], law, ahead)
+            else:
+                for i in range(n):
+                    ahead[i] = law[i]
+            row, logs = laws[k * n : k * n + n], log_weights[k * n : k * n + n]
+            if watch and _fades(n, law, ahead, row, logs):
+                return False
+            total = 0.0
+            for i in range(n):
+                value = ahead[i] * row[i]
+                row[i] = value = value if value > TINY else 0.0
+                total += value
+            if total < 1e-100:
+                total, top = _weigh_again(n, ahead, logs, row)
+                log_predictive[k] += top
+            totals[k], inverse = total, 1 / total if total else 0.0
+            for i in range(n):
+                law[i] = row[i] = row[i] * inverse
+        for k in range(len(gaps)):
+            log_predictive[k] += log(totals[k])
+        return True
+
+    return forward
+
+
+@inlined
+def _fades(n: int, law: Any, ahead: Any, weights: Any, log_weights: Any) -> bool:
+    """Whether the move or the observation leaves a possible state faint."""
+    fades = False
+    for i in range(n):
+        fades |= (law[i] > 0) & (ahead[i] < FAINT)
+        fades |= (ahead[i] > 0) & (log_weights[i] > -np.inf) & (ahead[i] * weights[i] < FAINT)
+    return fades
+
+
+@lean
+def _weigh_again(n: int, ahead: Any, log_weights: Any, out: Any) -> tuple[float, float]:
+    """Weigh in logs, for an observation that favours states with next to no probability.
+
+    Returns the total, and the log of its scale relative to the largest weight.
+    """
+    top = largest = -1e300
+    for i in range(n):
+        out[i] = np.log(ahead[i]) + log_weights[i] if ahead[i] > TINY else -np.inf
+        top, largest = max(top, out[i]), max(largest, log_weights[i])
+    total = 0.0
+    for i in range(n):
+        out[i] = np.exp(out[i] - top) if out[i] - top > -640 else 0.0
+        total += out[i]
+    return total, top - largest
+
+
+@cache
+def backward_sweep(pull: Any, size: int) -> Any:
+    """The smoother, from the stored filter alone: the observations are not needed again."""
+
+    @lean
+    def backward(
+        data: Any,
+        gaps: np.ndarray,
+        groups: np.ndarray,
+        origins: np.ndarray,
+        initial: np.ndarray,
+        laws: np.ndarray,
+        work: np.ndarray,
+        smoothed: np.ndarray,
+        starts: np.ndarray,
+        sums: np.ndarray,
+    ) -> None:
+        """Fill `smoothed` back from its last row. Like `laws`, it has a row before the block."""
+        n = size if size else len(work)
+        for k in range(len(gaps) - 1, -1, -1):
+            law, later, out = laws[k], smoothed[k + 1], smoothed[k]
+            if origins[k] != CONTINUE:
+                law = work
+                start_from(origins[k], initial, n, law, 1.0, 0.0)
+            if gaps[k] > 0:
+                pull(data, n, gaps[k], groups[k], law, later, out, sums)
+            else:
+                for i in range(n):
+                    out[i] = later[i]
+            if origins[k] != CONTINUE:
+                for i in range(n):
+                    starts[i] += out[i] if origins[k] == INITIAL else 0.0
+                    out[i] = laws[k, i]
+
+    return backward
