@@ -12,6 +12,7 @@ from .data._read import read_series as read_series
 from .data._read import read_visits as read_visits
 from .data._series import Series as Series
 from .data._visits import Visits as Visits
+from .fitting._compare import Comparison as Comparison
 from .fitting._compare import compare as compare
 from .fitting._diffusion_auxiliary import auxiliary_function as auxiliary_function
 from .fitting._diffusion_gradient import log_likelihood_gradient as log_likelihood_gradient
@@ -40,9 +41,11 @@ from .oracles._filter import exact_smoother as exact_smoother
 from .oracles._filter import log_bayes_factor as log_bayes_factor
 from .oracles._filter import most_probable_path as most_probable_path
 from .oracles._grid import Grid as Grid
+from .oracles._law import TruncatedLaw as TruncatedLaw
 from .oracles._law import exact_law as exact_law
 from .oracles._statistics import Statistics as Statistics
 from .oracles._statistics import expected_statistics as expected_statistics
+from .plots._comparison import plot_comparison as plot_comparison
 from .plots._study import plot_convergence as plot_convergence
 from .plots._study import plot_histogram as plot_histogram
 from .plots._study import plot_trajectories as plot_trajectories
@@ -50,7 +53,9 @@ from .samplers._bridge import bridge_expectation as bridge_expectation
 from .samplers._bridge import reverse_expectation as reverse_expectation
 from .samplers._bridge import transition_density as transition_density
 from .samplers._importance import importance_sample as importance_sample
+from .samplers._importance import path_log_weight as path_log_weight
 from .samplers._particle_filter import particle_filter as particle_filter
+from .samplers._particle_result import ParticleResult as ParticleResult
 from .samplers._paths import Paths as Paths
 from .samplers._rejection import rejection_sample as rejection_sample
 from .samplers._schedules import Bandwidth as Bandwidth
