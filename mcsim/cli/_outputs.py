@@ -104,7 +104,11 @@ def saved_study(
         return
     runs = {key: dataset if key == part else load(path) for key, path in paths.items()}
     with Script.opened(script) as opened:
-        yield runs, opened, name
+        try:
+            yield runs, opened, name
+        except InputError as error:
+            error.add_note("With --generic, the study's own script is not needed.")
+            raise
 
 
 def _presented(runs: Runs, script: Script | None, kind: str, default: Any) -> Iterator[Any]:

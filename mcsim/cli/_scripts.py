@@ -52,7 +52,7 @@ class Script:
         sys.path.insert(0, folder)
         try:
             with script_errors(path):
-                defined = runpy.run_path(str(path), run_name="__study__")
+                defined = runpy.run_path(str(path.resolve()), run_name="__study__")
             yield cls(name if name in known else path.stem, path, name in known, defined)
         finally:
             sys.path.remove(folder)
@@ -102,7 +102,7 @@ def script_errors(path: Path) -> Iterator[None]:
         raise
     except Exception as error:
         frames = traceback.extract_tb(error.__traceback__)
-        lines = [frame.lineno for frame in frames if frame.filename == str(path)]
+        lines = [frame.lineno for frame in frames if frame.filename == str(path.resolve())]
         if not lines and not isinstance(error, SyntaxError | TypeError | OSError):
             raise
         place = f"{path}, line {lines[-1]}" if lines else path

@@ -8,6 +8,8 @@ from collections import deque
 from collections.abc import Generator, Iterator
 from concurrent.futures import BrokenExecutor
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import joblib
 import numpy as np
@@ -73,21 +75,21 @@ def execute(job: Job, trials: np.ndarray, n_jobs: int | None) -> Generator[Batch
         for batch in plan.batches():
             yield plan.finish(run_batch(job, batch))
     else:
-        threads = getattr(backend, "uses_threads", False)
-        yield from _run_in_pool(replace(job, shares_cores=True), plan, workers, threads)
+        yield from _run_in_pool(replace(job, shares_cores=True), plan, workers, backend)
 
 
-def _run_in_pool(job: Job, plan: Plan, workers: int, threads: bool) -> Iterator[Batch]:
-    if threads:
-        task, shared = joblib.delayed(run_batch), (job,)
+def _run_in_pool(job: Job, plan: Plan, workers: int, backend: Any) -> Iterator[Batch]:
+    if getattr(backend, "uses_threads", False):
+        task = partial(joblib.delayed(run_batch), job)
     else:  # As an array, a large job reaches the workers once, through a memory map.
         packed = np.frombuffer(pack(job), dtype=np.uint8)
-        task, shared = joblib.delayed(run_locally), (os.getpid(), uuid.uuid4().hex, packed)  # type: ignore[assignment]
+        task = partial(joblib.delayed(run_locally), os.getpid(), uuid.uuid4().hex, packed)
+    kind = None if backend.supports_return_generator else "loky"
     deaths = 0
     while plan:
-        pool = joblib.Parallel(workers, return_as="generator_unordered", batch_size=1)
+        pool = joblib.Parallel(workers, kind, return_as="generator_unordered", batch_size=1)
         try:
-            with _closing(pool(task(*shared, trials) for trials in plan.batches())) as batches:
+            with _closing(pool(map(task, plan.batches()))) as batches:
                 for batch in batches:
                     yield plan.finish(batch)
                     deaths = 0

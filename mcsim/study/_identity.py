@@ -33,10 +33,6 @@ def ingredients(trial: object) -> dict[str, str]:
     queue = deque([("the trial", trial)])
     while queue:
         name, value = queue.popleft()
-        if isinstance(value, FunctionType | ModuleType) and seen.get(id(value)) is value:
-            name = f"the function behind {name}"
-            found[name] = f"#{value.__name__}"
-            continue
         while name in found:
             name += "'"
         outline, parts = _take_apart(name, value)
@@ -59,16 +55,34 @@ def _take_apart(name: str, value: Any) -> tuple[Any, list[tuple[str, Any]]]:
         parts = [(f"{name}'s code", value.func), (f"{name}'s arguments", value.args)]
         return sorted(value.keywords), [*parts, *value.keywords.items()]
     if isinstance(value, type | ModuleType):
-        return value, []
+        return _class_parts(value) if isinstance(value, type) and is_users(value) else (value, [])
     attributes = getattr(value, "__dict__", {})
     if isinstance(attributes.get("__wrapped__"), FunctionType):  # Cached or compiled.
         return type(value), [(f"{name}'s code", value.__wrapped__)]
     if type(value) is dict and len(value) <= _MOST_KEYS and all(type(k) is str for k in value):
         return list(value), [(f"{name}[{key!r}]", item) for key, item in value.items()]
-    if attributes and all(is_users(kind) for kind in type(value).__mro__[:-1]):
+    if attributes and _is_plain_object(value):
         parts = [(f"{name}.{key}", item) for key, item in attributes.items()]
-        return (type(value), list(attributes)), parts
+        return list(attributes), [(f"{name}'s class", type(value)), *parts]
     return value, []
+
+
+def _is_plain_object(value: object) -> bool:
+    """Whether `value` is no more than its class and its attributes."""
+    special = {"__slots__", "__getstate__", "__reduce__", "__reduce_ex__"}
+    return not any(
+        is_library(kind) or special & vars(kind).keys() for kind in type(value).__mro__[:-1]
+    )
+
+
+def _class_parts(kind: type) -> tuple[Any, list[tuple[str, Any]]]:
+    parts: list[tuple[str, Any]] = [(base.__name__, base) for base in kind.__bases__]
+    for key, member in vars(kind).items():
+        member = member.fget if isinstance(member, property) else member
+        member = member.__func__ if isinstance(member, staticmethod | classmethod) else member
+        if isinstance(member, FunctionType) or not key.startswith("_"):
+            parts.append((f"{kind.__name__}.{key}", member))
+    return [label for label, _ in parts], parts
 
 
 def _function_parts(name: str, function: FunctionType) -> tuple[Any, list[tuple[str, Any]]]:

@@ -5,11 +5,12 @@ import json
 import os
 import time
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import filelock
+import numpy as np
 import xarray as xr
 
 from .._atomic import remove_drafts, writing_to
@@ -56,19 +57,31 @@ class StaleOutputError(InputError):
 def locked(path: Path) -> Iterator[None]:
     """Keep other runs away from `path`. The lock ends with this process, however that ends."""
     target = Path(os.path.realpath(path))
-    lock = filelock.FileLock(target.with_name(f".{target.name}.lock"), timeout=0)
+    marker = target.with_name(f".{target.name}.lock")
+    lock = filelock.FileLock(marker, timeout=0)
     with writing_to(path):
+        if target.exists() and not target.is_file():
+            raise InputError(f"the output {path} must be an ordinary file")
         target.parent.mkdir(parents=True, exist_ok=True)
         try:
+            marker.touch()
+            before = marker.stat()
             lock.acquire()
-        except filelock.Timeout:
+            # A run that has just ended may have deleted the file that is now locked.
+            is_ours = os.path.samestat(before, marker.stat())
+        except (filelock.Timeout, FileNotFoundError):
+            is_ours = False
+    try:
+        if not is_ours:
             raise InputError(
                 f"another run is writing {path}. Wait for it to end, or choose another output"
-            ) from None
-    try:
+            )
         remove_drafts(target)
         yield
     finally:
+        if is_ours:
+            with contextlib.suppress(OSError):
+                marker.unlink()
         lock.release()
 
 
@@ -84,20 +97,14 @@ class Output:
     def resume(self) -> Results:
         """All that earlier runs finished, on a grid with room for this run too."""
         saved = self._read_saved()
-        try:
-            earlier = [] if saved is None else [Setup(**json.loads(saved.attrs[RESUME]))]
-        except (KeyError, TypeError, ValueError):
-            raise InputError(
-                f"{self.path} was rewritten by another program, so it cannot be resumed. "
-                "Choose another output, or delete it"
-            ) from None
+        earlier = [] if saved is None else [self._setup_of(saved)]
         for record in self.journal.records():
-            if "setup" in record:
-                if record["format_version"] > FORMAT:
-                    raise InputError(f"{self.journal.path} needs a later version of mcsim")
-                earlier.append(Setup(**record["setup"]))
+            if "setup" not in record:
+                earlier[-1].note(recorded_batch(record))
+            elif record["format_version"] > FORMAT:
+                raise InputError(f"{self.journal.path} needs a later version of mcsim")
             else:
-                earlier[-1].note(Batch(None, [], {}, record["warnings"], record["volatile"]))  # type: ignore[arg-type]
+                earlier.append(Setup(**record["setup"]))
         setup = self._setup
         if earlier:
             self._continue(earlier[-1])
@@ -106,11 +113,6 @@ class Output:
             grid, replications = union(grid, other.grid), max(replications, other.replications)
         results = Results(grid, replications)
         if saved is not None:
-            if (grid_of(saved), saved.sizes["replication"]) != (
-                earlier[0].grid,
-                earlier[0].replications,
-            ):
-                raise InputError(f"{self.path} was cut down by another program")
             results.add_dataset(saved)
         for record in self.journal.records():
             if "setup" in record:
@@ -128,8 +130,19 @@ class Output:
         try:
             return read_runs(self.path)
         except InputError as error:
-            error.add_note("It was left as it is, and nothing was run.")
+            error.add_note("It is this run's output, and was left as it is. Nothing was run.")
             raise
+
+    def _setup_of(self, saved: xr.Dataset) -> Setup:
+        with contextlib.suppress(KeyError, TypeError, ValueError):
+            setup = Setup(**json.loads(saved.attrs[RESUME]))
+            grid, numbers = grid_of(saved), saved["replication"].values
+            if list(grid) == list(setup.grid) and np.array_equal(numbers, range(len(numbers))):
+                return replace(setup, grid=grid, replications=len(numbers))
+        raise InputError(
+            f"{self.path} was rewritten by another program, so it cannot be resumed. It was left "
+            "as it is. Choose another output"
+        )
 
     def _continue(self, earlier: Setup) -> None:
         """Refuse to mix the results of different studies; else carry on from `earlier`."""

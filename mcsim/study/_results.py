@@ -135,6 +135,17 @@ class Results:
             messages = runs["failure"].values.ravel()[failed].tolist()
             self.failures |= zip(trials[failed].tolist(), messages, strict=True)
 
+    def extent(self) -> tuple[Grid, int]:
+        """The smallest grid, and the fewest replications, that hold every finished trial."""
+        finished = (self.status != PENDING).reshape(*shape_of(self.grid), self.replications)
+        *used, replications = (
+            np.flatnonzero(np.moveaxis(finished, axis, 0).reshape(size, -1).any(1))
+            for axis, size in enumerate(finished.shape)
+        )
+        pairs = zip(self.grid.items(), used, strict=True)
+        grid = {name: [values[i] for i in places] for (name, values), places in pairs}
+        return grid, int(replications[-1]) + 1
+
     def to_dataset(self, grid: Grid, replications: int) -> xr.Dataset:
         """The part of the results on `grid`. If that is all of them, no array is copied."""
         whole = (grid, replications) == (self.grid, self.replications)
@@ -174,6 +185,8 @@ class Results:
         if not truth.axes:
             return truth.numbers
         dims, given = self.dims[name], dict(truth.axes)
+        if truth.axes == tuple((dim, self.labels[dim]) for dim in dims):
+            return truth.numbers
         if given.keys() <= set(dims):
             array = xr.DataArray(truth.numbers, coords={d: coordinate(given[d]) for d in given})
             array = array.reindex({dim: coordinate(self.labels[dim]) for dim in given})
@@ -182,10 +195,9 @@ class Results:
         if list(given) != unnamed_dims(
             f"{name}_truth", len(dims)
         ) or truth.numbers.shape != self._shape(dims):
-            raise ValueError(
-                f"it has the shape { ({dim: len(labels) for dim, labels in truth.axes}) }, and the "
-                f"trial returns {dict(zip(dims, self._shape(dims), strict=True))}"
-            )
+            its = {dim: len(labels) for dim, labels in truth.axes}
+            wanted = dict(zip(dims, self._shape(dims), strict=True))
+            raise ValueError(f"it has the shape {its}, and the trial returns {wanted}")
         return truth.numbers
 
 

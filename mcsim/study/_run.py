@@ -92,7 +92,6 @@ class Run:
             contextlib.closing(execute(job, trials, n_jobs)) as batches,
         ):
             for batch in batches:
-                batch.failures = {k: terminal_text(text) for k, text in batch.failures.items()}
                 results.add(batch)
                 if output:
                     output.record(batch)
@@ -142,7 +141,7 @@ class Run:
             now = changed(setup.ingredients, ingredients(self._study.trial))
             setup.volatile += [name for name in now if name not in setup.volatile]
             self._set_truths()
-            self._output.save(self._dataset(setup.grid, setup.replications))
+            self._output.save(self._dataset(*self._results.extent()))
 
     def _dataset(self, grid: Grid, replications: int) -> xr.Dataset:
         return self._results.to_dataset(grid, replications).assign_attrs(

@@ -48,7 +48,7 @@ def format_tables(tables: Mapping[str, pd.DataFrame], format: str) -> str:
     """Several tables under their titles. As CSV they are one table, with a column for the title."""
     if len(tables) == 1:
         return format_table(*tables.values(), format)
-    if format == "csv":
+    if format == "csv" and tables:
         flat = [
             pd.DataFrame({k: pd.Series(v, dtype=object) for k, v in _named_values(table)})
             for table in tables.values()
@@ -59,7 +59,7 @@ def format_tables(tables: Mapping[str, pd.DataFrame], format: str) -> str:
         "text": lambda title: f"{terminal_text(title)}\n\n",
         "markdown": lambda title: f"### {markdown_text(title)}\n\n",
         "latex": lambda title: f"% {terminal_text(title)}\n",
-    }[format]
+    }.get(format, str)
     return "\n".join(heading(key) + format_table(table, format) for key, table in tables.items())
 
 

@@ -3,6 +3,7 @@
 import contextlib
 import os
 import pickle
+import signal
 import sys
 import threading
 import time
@@ -18,6 +19,7 @@ from numpy.random import SFC64, Generator, SeedSequence
 from threadpoolctl import ThreadpoolController
 
 from .._errors import InputError, LimitError
+from .._labels import terminal_text
 from .._limits import limits
 from .._threads import single_threaded
 from . import _warnings
@@ -102,7 +104,9 @@ def _fill(batch: Batch, job: Job) -> None:
             except (LimitError, MemoryError):  # These say nothing about this replication.
                 raise
             except Exception as error:
-                batch.failures[number] = f"{type(error).__name__}: {error}"[:500]
+                if _was_interrupted(error):
+                    raise KeyboardInterrupt from None
+                batch.failures[number] = terminal_text(f"{type(error).__name__}: {error}"[:500])
                 batch.first_traceback = batch.first_traceback or _users_traceback(error)
             else:
                 for name, axes, value in flatten(returned):
@@ -127,6 +131,12 @@ def _fill(batch: Batch, job: Job) -> None:
         for (name, axes), (numbers, values) in rows.items()
         if values
     ]
+
+
+def _was_interrupted(error: BaseException) -> bool:
+    """Ctrl-C inside compiled code can arrive as the cause of a SystemError."""
+    cause = error.__cause__ or error.__context__
+    return isinstance(error, KeyboardInterrupt) or (cause is not None and _was_interrupted(cause))
 
 
 def _users_traceback(error: Exception) -> str:
@@ -193,6 +203,8 @@ def run_locally(driver: int, run_id: str, packed: Any, trials: np.ndarray) -> Ba
 
 @lru_cache(maxsize=1)
 def _end_with(parent: int) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # At Ctrl-C the parent stops its workers itself.
+
     def watch() -> None:
         while os.getppid() == parent:
             time.sleep(0.5)

@@ -1,0 +1,61 @@
+import csv
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+from markdown_it import MarkdownIt
+
+import mcsim as mc
+
+LABELS = ["=SUM(A1)", "-2+3", "@a", "a|b", "<b>x</b>", "**[l](u)**", "_a_ b_c", "$1 & 5%", "\\x"]
+
+
+def labelled(labels):
+    return pd.DataFrame({"x": -1.5}, pd.Index(labels, name="label"))
+
+
+@pytest.mark.parametrize(
+    ("value", "error", "shown"),
+    [
+        (1.23456, 0.0123, "1.235 ± 0.012"),
+        (1.23456, 0.0999, "1.23 ± 0.10"),
+        (-0.00001, 0.02, "0.000 ± 0.020"),
+        (123456.0, 1234.0, "123500 ± 1200"),
+        (1.23456e-9, 1.2e-12, "1.2346e-09 ± 1.2e-12"),
+        (0.1 + 0.2, 1e-17, "0.3 ± 0"),
+        (-np.inf, np.nan, "-inf"),
+        (np.nan, np.nan, ""),
+    ],
+)
+def test_a_value_is_rounded_to_its_error(value, error, shown):
+    text = mc.format_table(pd.DataFrame({"x": [value], "x_stderr": [error]}))
+    assert text.split("\n")[2].strip() == shown
+
+
+def test_csv_keeps_every_digit_and_holds_no_formula():
+    table = labelled([*LABELS, "-3"]).assign(x_stderr=1 / 3)
+    header, *rows = csv.reader(io.StringIO(mc.format_table(table, "csv")))
+    assert header == ["label", "x", "x_stderr"]
+    assert [row[0] for row in rows] == ["'=SUM(A1)", "'-2+3", "'@a", *LABELS[3:], "-3"]
+    assert {(float(row[1]), float(row[2])) for row in rows} == {(-1.5, 1 / 3)}
+
+
+def test_markdown_shows_labels_as_text():
+    tokens = MarkdownIt().enable("table").parse(mc.format_table(labelled(LABELS), "markdown"))
+    cells = [token.children for token in tokens if token.type == "inline"][2::2]
+    assert [[(part.type, part.content) for part in cell] for cell in cells] == [
+        [("text", label)] for label in LABELS
+    ]
+
+
+def test_latex_shows_labels_as_text():
+    text = mc.format_table(labelled([r"\input{a_b}", "[$1 & 5%]"]), "latex")
+    assert text.startswith("\\begin{tabular}{lr}\n")
+    assert r"\textbackslash{}input\{a\_b\} & -1.5 \\" in text
+    assert r"{[}\$1 \& 5\%{]}" in text
+
+
+def test_text_cannot_control_the_terminal():
+    lines = mc.format_table(labelled(["\x1b[2J", "a\nb", "[red]字[/red]"])).splitlines()
+    assert [line.split()[0] for line in lines[2:]] == [r"\x1b[2J", r"a\nb", "[red]字[/red]"]
