@@ -306,6 +306,17 @@ def state_values(chain: MarkovChain) -> np.ndarray:
     return np.array(states) if numeric else np.arange(len(states))
 
 
+def check_euler_step(chain: MarkovChain, dt: float) -> None:
+    """Refuse a step for which I + dt·L is not a matrix of probabilities."""
+    fastest = -chain.rates.diagonal().min()
+    if dt * fastest > 1 + 1e-12:
+        raise InputError(
+            f"an Euler step of {dt:.6g} is too long for a state that is left at the rate "
+            f"{fastest:.6g}: I + dt·L would have a negative entry. The longest step that works is "
+            f'{1 / fastest:.6g}; scheme="exact" takes any step'
+        )
+
+
 def _is_numeric(value: Any) -> bool:
     return value is not None and not callable(value)
 

@@ -8,9 +8,10 @@ import numpy as np
 from .._compile import compiled
 from .._errors import InputError
 from .._limits import check_limit
+from .._vectors import borrow, flatten
 
 #: Up to this many calls, Python takes less time than finding the compiled function would.
-_FEW_CALLS = 256
+_FEW_CALLS = 100
 
 
 def tabulate(
@@ -41,7 +42,7 @@ def tabulate(
                 raise ValueError(f"it must return a number or a tuple of them, not {first!r}")
             check_limit("array_bytes", 8 * len(ys) * len(points) * first.size, call)
             table = np.empty((len(ys), len(points), first.size))
-            fill = _filler(evaluate, scalar=first.ndim == 0)
+            fill = _filler(evaluate)
             (fill if len(ys) * len(points) <= _FEW_CALLS else compiled(fill))(points, ys, p, table)
     except (TypeError, AttributeError, LookupError, ValueError, ArithmeticError) as error:
         if isinstance(error, InputError):
@@ -59,19 +60,12 @@ def tabulate(
     return table
 
 
-def _filler(function: Callable[..., Any], *, scalar: bool) -> Callable[..., None]:
-    def fill_numbers(points: np.ndarray, ys: np.ndarray, p: Any, table: np.ndarray) -> None:
+def _filler(function: Callable[..., Any]) -> Callable[..., None]:
+    def fill(points: np.ndarray, ys: np.ndarray, p: Any, table: np.ndarray) -> None:
+        points, table = borrow(points), borrow(table)
         for j in range(len(ys)):
             for i in range(len(points)):
-                table[j, i, 0] = function(points[i], ys[j], p)
-
-    def fill_tuples(points: np.ndarray, ys: np.ndarray, p: Any, table: np.ndarray) -> None:
-        for j in range(len(ys)):
-            for i in range(len(points)):
-                values = function(points[i], ys[j], p)
-                if len(values) != table.shape[2]:
+                if flatten(function(points[i], ys[j], p), table[j, i], 0) != table.shape[2]:
                     raise ValueError("it must always return the same number of values")
-                for c in range(table.shape[2]):
-                    table[j, i, c] = values[c]
 
-    return fill_numbers if scalar else fill_tuples
+    return fill

@@ -15,7 +15,7 @@ import numpy as np
 from .._errors import InputError
 from .._limits import check_limit
 from ..data._events import Events
-from ..models._hidden import state_values
+from ..models._hidden import check_euler_step, state_values
 from ..models._markov_chain import MarkovChain
 from ..models._timeline import Ending, timeline
 from ..models._validation import is_sparse
@@ -23,7 +23,7 @@ from ._flow import flow, trotter
 from ._log_sweeps import best_path_sweep, log_backward_sweep, log_forward_sweep, trace_back
 from ._motion import Motion, entries_of, quiet_log
 from ._observations import observation
-from ._steps import check_euler_step, euler_steps, implicit_steps, matrix_step
+from ._steps import euler_steps, implicit_steps, matrix_step
 from ._sweeps import CONTINUE, FAINT, INITIAL, backward_sweep, forward_sweep
 
 _BLOCK_ENTRIES = 2**15
@@ -243,7 +243,7 @@ class Recursion:
             if factors is not None:
                 raise InputError("trotter= is for Events and Visits; a Series follows its scheme")
             if scheme == "euler":
-                check_euler_step(entries, record.longest)
+                check_euler_step(self.chain, record.longest)
             if record.dt is not None and not is_sparse(self.chain.rates):
                 return matrix_step(self.chain.rates, record.dt, scheme)
             if scheme == "euler":

@@ -9,24 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._errors import InputError
 from . import _grid_steps as banded
 from ._flow import Ladder, rungs_to_reach
 from ._motion import Entries, Motion, inlined, lean, ratio
 
 #: Kernels for this many states, or fewer, are compiled with their loops unrolled.
 _UNROLLED = 4
-
-
-def check_euler_step(entries: Entries, dt: float) -> None:
-    """Refuse a step for which I + dt·L is not a matrix of probabilities."""
-    fastest = -entries.rate[entries.diagonal].min()
-    if dt * fastest > 1 + 1e-12:
-        raise InputError(
-            f"an Euler step of {dt:.6g} is too long for a state that is left at the rate "
-            f"{fastest:.6g}: I + dt·L would have a negative entry. The longest step that works is "
-            f'{1 / fastest:.6g}; scheme="exact" takes any step'
-        )
 
 
 class Matrix(NamedTuple):

@@ -1,0 +1,59 @@
+"""A picture of a filter or a smoother."""
+
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+from .._filter_result import FilterResult
+
+#: A chain with more states is drawn by its mean, as a diffusion is.
+_MOST_LAYERS = 10
+#: Longer results are drawn as averages over runs of rows.
+_MOST_ROWS = 5_000
+
+
+def plot_filter(result: FilterResult, subject: Any, ax: Any) -> Any:
+    """Stacked probabilities of a few states, or else the mean within two standard deviations."""
+    rows = _rows_of(result, subject)
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        _, ax = plt.subplots(figsize=(8, 3), layout="constrained")
+    starts = np.arange(0, len(rows), -(-len(rows) // _MOST_ROWS))
+    times = result.times[rows[starts]]
+
+    def averaged(values: Any) -> np.ndarray:
+        columns = np.asarray(values)[rows].reshape(len(rows), -1)
+        return np.add.reduceat(columns, starts).T / np.diff(starts, append=len(rows))
+
+    if result._labels is not None and len(result._labels) <= _MOST_LAYERS:
+        labels = list(map(str, result._labels))
+        ax.stackplot(times, averaged(result.probabilities), labels=labels, linewidth=0)
+        ax.set(ylabel="probability", ylim=(0, 1))
+        ax.legend(title="state", loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+    else:
+        means, sds = averaged(result.mean), averaged(result.sd)
+        for component, (mean, sd) in enumerate(zip(means, sds, strict=True)):
+            (line,) = ax.plot(times, mean, label=f"x[{component}]" if len(means) > 1 else None)
+            ax.fill_between(
+                times, mean - 2 * sd, mean + 2 * sd, color=line.get_color(), alpha=0.25, linewidth=0
+            )
+        ax.set_ylabel("signal: mean ± 2 sd")
+        if len(means) > 1:
+            ax.legend(frameon=False)
+    ax.set_xlabel("time")
+    ax.margins(x=0)
+    return ax
+
+
+def _rows_of(result: FilterResult, subject: Any) -> np.ndarray:
+    if result.subjects is None:
+        if subject is not None:
+            raise InputError(f"the data have no subjects, so there is none called {subject!r}")
+        return np.arange(len(result.times))
+    name = result.subjects[0] if subject is None else subject
+    rows = np.flatnonzero([each == name for each in result.subjects.tolist()])
+    if not len(rows):
+        raise InputError(f"there is no subject {subject!r}; the first is {result.subjects[0]}")
+    return rows
