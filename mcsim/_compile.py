@@ -80,7 +80,9 @@ def _translate(value: Any, key: str, options: dict[str, Any], done: dict[int, An
     # Symbols are named after functions: two lambdas loaded from the cache must not share a name.
     copy.__qualname__ = f"{value.__name__}_{key}_{len(done)}"
     own = options if is_ours(value) else {"boundscheck": True}
-    done[id(value)] = numba.njit(**_OPTIONS | {"forceinline": bool(done)} | own)(copy)
+    # A callee is never called from Python, and a wrapper for that would double the compile time.
+    callee = {"forceinline": bool(done), "no_cpython_wrapper": bool(done)}
+    done[id(value)] = numba.njit(**_OPTIONS | callee | own)(copy)
     for name, item in referenced_globals(value).items():
         space[name] = _translate(item, key, options, done)
     for cell, item in zip(cells, closure_values(value), strict=True):

@@ -13,6 +13,10 @@ from ._normals import LANES, fill_normal, fill_sobol_normal, random_words, sobol
 #: The paths that are drawn together, from one seed. They stay in the processor's cache.
 CHUNK = 8192
 
+# glibc hands large blocks back to the system, and pays for fresh pages at every use, until it has
+# once freed a larger one. Freeing this untouched block halves the time of a bridge.
+np.empty(31 * 2**20, np.uint8)
+
 #: Takes paths, the index of their first step and their log weights; gives (size, paths) sums.
 Summed = Callable[[np.ndarray, int, np.ndarray], np.ndarray]
 

@@ -104,7 +104,7 @@ def run_forward(
 def run_reverse(
     kernels: ChainKernels, p: Any, first: int, shift: Any, end: np.ndarray, z: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The reverse chain (Y, 𝒴) of (2.14) from the columns of `end`, steered like the forward one."""
+    """The reverse chain (Y, 𝒴) of (2.14) from the columns of `end`, with a `shift` or None."""
     log_weights = _steer(z, shift)
     noise = z.reshape(len(z) // kernels.draws, kernels.draws, z.shape[1])
     paths = np.empty((len(noise) + 1, len(end), z.shape[1]))

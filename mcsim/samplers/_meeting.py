@@ -161,7 +161,7 @@ def _meet_once(
 
 
 def _whitening(*clouds: Cloud) -> np.ndarray:
-    """A matrix that turns the clouds' covariance, or rather the narrower one's, into the identity."""
+    """A matrix that turns the harmonic mean of the clouds' covariances into the identity."""
     precision = np.zeros(1)
     for cloud in clouds:
         tips = cloud.tips[:, :1024]
@@ -180,11 +180,10 @@ def _place(cloud: Cloud, legs: Legs, whiten: np.ndarray, sign: int) -> tuple[np.
     are removed: that keeps the weights in range, and the bias as small as at the chain's mode.
     """
     points = cloud.tips - legs.centre[:, None]
-    weights = (
-        cloud.log_weights + np.dot(sign * legs.tilt, points)
-        if legs.tilt.any()
-        else cloud.log_weights
-    )
+    weights = cloud.log_weights
+    for slope, row in zip(legs.tilt, points, strict=True):
+        if slope:
+            weights += sign * slope * row
     largest = max(weights.max(), -1e300)
     weights -= largest
     if len(points) == 1:

@@ -14,6 +14,9 @@ KERNELS = {
     "uniform": (0.5, 0.0, 0.0),
 }
 
+_BLOCK = 2**14
+_BURST = 8
+
 
 def find_pairs(x: np.ndarray, y: np.ndarray, kernel: str) -> tuple[np.ndarray, ...]:
     """The indices i and j of all columns with |x_i − y_j| < 1 in every coordinate, and the kernel.
@@ -29,50 +32,54 @@ def find_pairs(x: np.ndarray, y: np.ndarray, kernel: str) -> tuple[np.ndarray, .
     strides = side ** np.arange(boxed)
     # Boxes that differ in the first coordinate alone are adjacent, and are searched together.
     corners = np.array([(0, *c) for c in itertools.product((0, 1), repeat=boxed - 1)]) @ strides
-    bounds, order, points = _sort_into_boxes(y, strides, table)
+    bounds, order, points = _sort_into_boxes(y, _boxes(y, 0.0, strides, table), table)
 
-    found, done, total = [], 0, 0
-    while done < x.shape[1]:
-        room = 6 * n + 1
-        i, j = np.empty((2, room), np.uint32)
-        done, size = _collect(x, done, points, bounds, strides, corners, i, j)
-        total += size
-        check_limit("array_bytes", 64 * total, "listing the pairs at so wide a bandwidth")
-        i, j = i[:size], j[:size]
-        found.append((i, j, _weigh(x, points, order, i, j, *KERNELS[kernel])))
-    return found[0] if len(found) == 1 else tuple(map(np.concatenate, zip(*found, strict=True)))
-
-
-@jit(forceinline=True)
-def _box(points: np.ndarray, i: int, offset: float, strides: np.ndarray, table: int) -> int:
-    box = 0
-    for c in range(len(strides)):
-        box += np.int64(np.floor(min(max((points[c, i] + offset) / 2, -1e15), 1e15))) * strides[c]
-    return box & (table - 1)
+    # Each pass is a plain loop over a block, so that the processor overlaps its cache misses.
+    found, total = [], 0
+    block = max(1, _BLOCK // len(corners))
+    for start in range(0, x.shape[1], block):
+        part = np.ascontiguousarray(x[:, start : start + block])
+        ranges = _candidate_ranges(_boxes(part, -1.0, strides, table), corners, bounds)
+        candidates = int(ranges[1].sum())
+        check_limit("array_bytes", 64 * (total + candidates), "pairing at so wide a bandwidth")
+        i, slots = _expand(*ranges, candidates)
+        i, j, values = _keep_near(part, points, order, i, slots, *KERNELS[kernel])
+        found.append((i + np.uint32(start), j, values))
+        total += len(i)
+    return tuple(map(np.concatenate, zip(*found, strict=True)))
 
 
 @jit
-def _sort_into_boxes(y: np.ndarray, strides: np.ndarray, table: int) -> tuple[np.ndarray, ...]:
+def _boxes(points: np.ndarray, offset: float, strides: np.ndarray, table: int) -> np.ndarray:
+    boxes = np.zeros(points.shape[1], np.uint32)
+    for c in range(len(strides)):
+        row, stride = points[c], strides[c]
+        for i in range(len(row)):
+            position = np.int64(np.floor(min(max((row[i] + offset) / 2, -1e15), 1e15)))
+            boxes[i] = (boxes[i] + position * stride) & (table - 1)
+    return boxes
+
+
+@jit
+def _sort_into_boxes(y: np.ndarray, boxes: np.ndarray, table: int) -> tuple[np.ndarray, ...]:
     """Where each box begins, the original index of each sorted point, and the sorted points.
 
     Box 0 is repeated after the last one, so that any two neighbours are adjacent.
     """
     d, n = y.shape
-    boxes = np.empty(n, np.uint32)
-    bounds = np.zeros(table + 3, np.uint32)
+    bounds = np.zeros(table + 2, np.uint32)
     for j in range(n):
-        boxes[j] = _box(y, j, 0.0, strides, table)
-    for j in range(n):
-        bounds[boxes[j] + 2] += 1
-    repeated = bounds[2]
-    for box in range(2, table + 2):
-        bounds[box] += bounds[box - 1]
+        bounds[boxes[j]] += 1
+    repeated, filled = bounds[0], 0
+    bounds[table] = repeated
+    for box in range(table + 2):
+        filled += bounds[box]
+        bounds[box] = filled
+    bounds[table] = n
     order = np.empty(n + repeated, np.uint32)
     for j in range(n):
-        slot = bounds[boxes[j] + 1]
-        order[slot] = j
-        bounds[boxes[j] + 1] = slot + 1
-    bounds[table + 1] = n + repeated
+        bounds[boxes[j]] -= 1
+        order[bounds[boxes[j]]] = j
     for slot in range(repeated):
         order[n + slot] = order[slot]
     points = np.empty((len(order), d))
@@ -83,40 +90,38 @@ def _sort_into_boxes(y: np.ndarray, strides: np.ndarray, table: int) -> tuple[np
 
 
 @jit
-def _collect(
-    x: np.ndarray,
-    start: int,
-    points: np.ndarray,
-    bounds: np.ndarray,
-    strides: np.ndarray,
-    corners: np.ndarray,
-    left: np.ndarray,
-    right: np.ndarray,
-) -> tuple[int, int]:
-    """List pairs for the columns of `x` from `start` on, while there is surely room.
-
-    Returns the next column and the number of pairs. `right` gets positions in `points`.
-    """
-    d, n = x.shape
-    table, size = len(bounds) - 3, 0
-    for i in range(start, n):
-        if size + len(points) >= len(left):
-            return i, size
-        lowest = _box(x, i, -1.0, strides, table)
-        for corner in corners:
-            box = (lowest + corner) & (table - 1)
-            for slot in range(bounds[box], bounds[box + 2]):
-                near = True
-                for c in range(d):
-                    near &= abs(x[c, i] - points[slot, c]) < 1
-                # Writing first and counting after spares the processor an unpredictable branch.
-                left[size], right[size] = i, slot
-                size += near
-    return n, size
+def _candidate_ranges(lowest: np.ndarray, corners: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    """For each point and corner, the first sorted position in its two boxes, and their count."""
+    ranges = np.empty((2, len(corners), len(lowest)), np.uint32)
+    for c in range(len(corners)):
+        for i in range(len(lowest)):
+            box = np.uint64((lowest[i] + corners[c]) & (len(bounds) - 3))
+            ranges[0, c, i] = bounds[box]
+            ranges[1, c, i] = bounds[box + np.uint64(2)] - bounds[box]
+    return ranges
 
 
 @jit
-def _weigh(
+def _expand(firsts: np.ndarray, counts: np.ndarray, total: int) -> tuple[np.ndarray, np.ndarray]:
+    """The point and the sorted position of every candidate pair."""
+    left, right = np.empty(total + _BURST, np.uint32), np.empty(total + _BURST, np.uint32)
+    at = np.uint64(0)
+    for c in range(len(counts)):
+        for i in range(counts.shape[1]):
+            first, count = firsts[c, i], counts[c, i]
+            # Writing a fixed number, and too many, spares the processor an unpredictable branch.
+            for k in range(_BURST):
+                left[at + np.uint64(k)] = i
+            for k in range(_BURST):
+                right[at + np.uint64(k)] = first + k
+            for k in range(_BURST, count):
+                left[at + np.uint64(k)], right[at + np.uint64(k)] = i, first + k
+            at += count
+    return left[:total], right[:total]
+
+
+@jit
+def _keep_near(
     x: np.ndarray,
     points: np.ndarray,
     order: np.ndarray,
@@ -125,12 +130,19 @@ def _weigh(
     constant: float,
     linear: float,
     square: float,
-) -> np.ndarray:
-    """The kernel at each pair. Turns `right` from positions in `points` into original indices."""
-    values = np.ones(len(left))
-    for pair in range(len(left)):
-        for c in range(len(x)):
+) -> tuple[np.ndarray, ...]:
+    """The candidates within reach, by their original indices, and the kernel at each."""
+    size = len(left)
+    for c in range(len(x)):
+        kept = np.uint64(0)
+        for pair in range(size):
+            i, slot = left[pair], right[pair]
+            left[kept], right[kept] = i, slot
+            kept += np.uint64(abs(x[c, i] - points[slot, c]) < 1)
+        size = np.int64(kept)
+    values = np.ones(size)
+    for c in range(len(x)):
+        for pair in range(size):
             u = abs(x[c, left[pair]] - points[right[pair], c])
             values[pair] *= constant + u * (linear + u * square)
-        right[pair] = order[right[pair]]
-    return values
+    return left[:size], order[right[:size]], values

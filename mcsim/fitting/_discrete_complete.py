@@ -1,0 +1,155 @@
+"""The complete-data log-likelihood of a chain in discrete time: what an E-step must average.
+
+Both kinds give `terms`, whose bridge expectation is linear in the score, and `expected`, which
+turns an E-step into the function Q and its maximiser.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+from .._params import pack
+from .._vector_math import exp
+from ..models._discrete_chain import DiscreteChain, MeanReverting, log_power
+from ..models._gaps import Gaps
+from ..samplers._chain_kernels import ChainKernels
+from ..samplers._clouds import Summed
+from ..samplers._walks import StepSum
+from ._direct import maximize
+from ._space import Params, Space
+
+#: The step of central differences, in coordinates whose unit is a large change.
+_NUDGE = 1e-5
+
+Sample = list[tuple[int, np.ndarray, np.ndarray]]
+
+
+@dataclass(frozen=True)
+class Expected:
+    """The outcome of an E-step and an M-step.
+
+    Attributes:
+        q: The expected complete log-likelihood, up to a constant.
+        best: The parameters that maximise it.
+        to_score: The matrix that turns the summed terms into the score, in coordinates.
+    """
+
+    q: Callable[[Params], float]
+    best: Params
+    to_score: np.ndarray
+
+
+def regression_terms(x: float, x_next: float, p: Any) -> tuple[float, ...]:
+    """The sufficient statistics of a step, with weight w = |x|^(−2γ).
+
+    They span the paper's z1 to z6, but use u = x − centre and the move, which do not cancel.
+    """
+    w, u, move = exp(-2 * log_power(x, p.gamma)), x - p.centre, x_next - x
+    return w, w * u, w * u * u, w * move, w * u * move, w * move * move
+
+
+def _unweighted_terms(x: float, x_next: float, p: Any) -> tuple[float, ...]:
+    u, move = x - p.centre, x_next - x
+    return 1.0, u, u * u, move, u * move, move * move
+
+
+class Regression:
+    """OU and CIR chains, whose M-step is a weighted regression of the move on the state."""
+
+    needs_sample = False
+
+    def __init__(self, chain: MeanReverting, gaps: Gaps, space: Space) -> None:
+        self._space, self._dt, self._steps = space, chain.dt, int(gaps.steps.sum())
+        self._centre = float(gaps.starts.mean())
+        self.p = pack({"gamma": chain.gamma, "centre": self._centre})
+        terms = regression_terms if chain.gamma else _unweighted_terms
+        self._sum = StepSum(lambda k, x, y, p: terms(x, y, p), "|x|^(-2 gamma)", vector=False)
+
+    def terms(self, params: Params) -> Summed:
+        return lambda paths, first, weights: self._sum.values(paths, first, self.p, weights)
+
+    def expected(self, params: Params, z: np.ndarray, sample: Sample) -> Expected:
+        def q(params: Params) -> float:
+            return self._coefficients(params) @ z - self._steps * math.log(params["sigma"])
+
+        best, space = self._regress(params, z), self._space
+        if any(not space.lower[name] <= best[name] <= space.upper[name] for name in best):
+            best = maximize(q, space, start=params, certify=False).params
+        nudged = [map(self._coefficients, pair) for pair in _neighbours(space, params)]
+        return Expected(q, best, np.array([(up - down) / (2 * _NUDGE) for up, down in nudged]))
+
+    def _squares(self, params: Params) -> np.ndarray:
+        """The multiples of the statistics that make up Σ w·(move − a + b·u)²."""
+        b = params["rate"] * self._dt
+        a = b * (params["mean"] - self._centre)
+        return np.array([a * a, -2 * a * b, b * b, -2 * a, 2 * b, 1])
+
+    def _coefficients(self, params: Params) -> np.ndarray:
+        return self._squares(params) / (-2 * params["sigma"] ** 2 * self._dt)
+
+    def _regress(self, params: Params, z: np.ndarray) -> Params:
+        w, wu, wuu, wm, wum, wmm = z
+        free, best = self._space.free, dict(params)
+        level, pull = params["mean"] - self._centre, params["rate"] * self._dt
+        if free["rate"]:
+            # With the mean free the line passes through the weighted means; else through (θ, 0).
+            u0, m0 = (wu / w, wm / w) if free["mean"] else (level, 0.0)
+            spread = wuu - 2 * u0 * wu + u0**2 * w
+            if not spread > 1e-12 * wuu:
+                raise InputError("the series does not vary enough to show a rate")
+            pull = -(wum - u0 * wm - m0 * wu + u0 * m0 * w) / spread
+            best["rate"] = float(pull / self._dt)
+        if free["mean"] and pull != 0:
+            best["mean"] = float(self._centre + (wu + wm / pull) / w)
+        if free["sigma"]:
+            residual = self._squares(best) @ z
+            if not residual > 1e-14 * wmm:
+                raise InputError("the series follows the drift exactly, so sigma would be zero")
+            best["sigma"] = math.sqrt(residual / (self._steps * self._dt))
+        return best
+
+
+class AnyChain:
+    """A user's chain, whose Q is a weighted sum of its log density over the sampled paths."""
+
+    needs_sample = True
+
+    def __init__(self, chain: DiscreteChain, kernels: ChainKernels, space: Space) -> None:
+        self._chain, self._log_density, self._space = chain, kernels.log_density, space
+
+    def terms(self, params: Params) -> Summed:
+        pairs = [
+            (self._pack(up), self._pack(down)) for up, down in _neighbours(self._space, params)
+        ]
+
+        def scores(paths: np.ndarray, first: int, weights: np.ndarray) -> np.ndarray:
+            def at(p: Any) -> np.ndarray:
+                return self._log_density.values(paths, first, p, weights)[0]
+
+            return np.array([at(up) - at(down) for up, down in pairs]) / (2 * _NUDGE)
+
+        return scores
+
+    def expected(self, params: Params, score: np.ndarray, sample: Sample) -> Expected:
+        joined = [(k, np.compress(w > 0, paths, axis=2), w[w > 0]) for k, paths, w in sample]
+
+        def q(params: Params) -> float:
+            p = self._pack(params)
+            return sum(self._log_density.raw(paths, k, p)[0] @ w for k, paths, w in joined)
+
+        best = maximize(q, self._space, start=params, certify=False).params
+        return Expected(q, best, np.eye(self._space.size))
+
+    def _pack(self, params: Params) -> Any:
+        return self._chain.replace(params=params)._p
+
+
+def _neighbours(space: Space, params: Params) -> list[tuple[Params, Params]]:
+    """The parameters a nudge above and below `params`, along each coordinate."""
+    vector = space.to_vector(params)
+    nudges = _NUDGE * np.eye(space.size)
+    return [(space.to_params(vector + nudge), space.to_params(vector - nudge)) for nudge in nudges]
