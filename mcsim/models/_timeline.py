@@ -118,6 +118,16 @@ def timeline(model: Any, data: Any, *, after: Ending | None = None, times: Any =
     return line
 
 
+def row_subjects(data: Any, line: Timeline) -> np.ndarray | None:
+    """The subject of each row, or None if the data have no subjects."""
+    names = data.subjects
+    if names is None:
+        return None
+    mixed = len(set(map(type, names))) > 1 or isinstance(names[0], tuple)
+    labels = np.fromiter(names, dtype=object) if mixed else np.array(names)
+    return np.repeat(labels, np.diff(line.offsets))
+
+
 def observes(model: Any, data: Any) -> str:
     """What the likelihood is a density of, in words. Only like densities can be compared."""
     if isinstance(model, MMPP):

@@ -13,7 +13,7 @@ from .._filter_result import FilterResult, by_time
 from ..models._hidden import CMOM, MMPP
 from ..models._jump_process import JumpProcess
 from ..models._markov_chain import MarkovChain
-from ..models._timeline import observes
+from ..models._timeline import observes, row_subjects
 from ._recursion import Block, Carry, Record, Recursion
 from ._statistics import check_same_model
 
@@ -103,7 +103,12 @@ def most_probable_path(model: Any, data: Any, *, grid: Any = None) -> "xr.DataAr
     recursion = _possible(model, data, grid, "there is no most probable path")
     record = recursion.record
     states = record.points if record.grid is not None else np.array(recursion.chain.states)
-    return by_time("state", states[recursion.best_path()], record.line.times, _subjects(record))
+    return by_time(
+        "state",
+        states[recursion.best_path()],
+        record.line.times,
+        row_subjects(record.data, record.line),
+    )
 
 
 def log_bayes_factor(model: Any, data: Any, reference: Any, *, grid: Any = None) -> float:
@@ -194,18 +199,13 @@ def _check_grid(recursion: Recursion, parts: Iterable[np.ndarray]) -> None:
         record.grid.check(recursion.model.signal, np.concatenate(sample))
 
 
-def _subjects(record: Record) -> np.ndarray | None:
-    names = record.data.subjects
-    if names is None:
-        return None
-    mixed = len(set(map(type, names))) > 1 or isinstance(names[0], tuple)
-    labels = np.fromiter(names, dtype=object) if mixed else np.array(names)
-    return np.repeat(labels, np.diff(record.line.offsets))
-
-
 def _rows(record: Record, log_predictive: np.ndarray) -> dict[str, Any]:
     """The fields of a result that have an entry for each row that is shown."""
-    times, subjects, shown = record.line.times, _subjects(record), record.line.shown
+    times, subjects, shown = (
+        record.line.times,
+        row_subjects(record.data, record.line),
+        record.line.shown,
+    )
     if shown is not None:
         kept = np.flatnonzero(shown)
         log_predictive = np.add.reduceat(log_predictive[: kept[-1] + 1], [0, *kept[:-1] + 1])

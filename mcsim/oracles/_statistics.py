@@ -168,8 +168,7 @@ def _sweep_back(
     if widths is not None and recursion.chain.scheme == "euler":
         # An Euler step is a tick, of probability dt / longest, at which the chain moves by
         # I + longest·L. EM on the ticks has a closed form even where the steps are uneven.
-        leaving = np.bincount(entries.row, np.maximum(entries.rate, 0.0) * slope)
-        exposure = exposure + record.longest * leaving
+        exposure = exposure + record.longest * np.bincount(entries.row, entries.rate * slope)
     sums = {
         "initial": 0 * starts if record.bare else starts,
         "slope": slope,
