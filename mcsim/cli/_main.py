@@ -4,6 +4,7 @@ import click
 
 from .._version import __version__
 from ._command import limit_option
+from ._fit import fit
 from ._studies import list_studies, plot, report, run
 
 
@@ -13,5 +14,5 @@ def main() -> None:
     """Monte Carlo for partially observed Markov processes."""
 
 
-for command in (list_studies, run, report, plot):
+for command in (list_studies, run, report, plot, fit):
     main.add_command(command)

@@ -1,0 +1,143 @@
+"""``mcsim fit``: its arguments. The work, with its imports, waits until the command runs."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+from click.core import ParameterSource
+
+from ._command import Command
+
+_CHAINS = ("ou", "cir")
+_SAMPLED = (*_CHAINS, "mmpp", "white-noise")
+_REGIMES = ("mmpp", "white-noise", "ticks")
+_VISITS = ("markov", "cthmm")
+_EVENTS = ("mmpp", "ticks")
+KINDS = (*_SAMPLED, *_VISITS, "ticks")
+
+#: The options that only some kinds of model take.
+_ONLY_FOR = {
+    "steps": _CHAINS,
+    "gamma": ("cir",),
+    "jobs": _CHAINS,
+    "states": (*_REGIMES, *_VISITS),
+    "restarts": (*_REGIMES, *_VISITS),
+    "scheme": ("mmpp", "white-noise"),
+    "dt": _SAMPLED,
+    **dict.fromkeys(("labels", "exact", "transitions"), _VISITS),
+    **dict.fromkeys(("begin", "end", "resolution", "max_gap"), _EVENTS),
+}
+_POSITIVE = click.FloatRange(min=0, min_open=True)
+
+
+def _sizes(ctx: click.Context, option: click.Parameter, text: str | None) -> list[int] | None:
+    if text is None:
+        return None
+    parts = [part.strip() for part in text.split(",")]
+    if not all(part.isdecimal() and len(part) < 10 and int(part) > 0 for part in parts):
+        raise click.BadParameter(f"{text!r} is not a number of states, or a list such as 1,2,3")
+    return sorted(set(map(int, parts)))
+
+
+def _column(ctx: click.Context, option: click.Parameter, text: str | None) -> str | bool | None:
+    return False if text == "none" else text
+
+
+def _listed(ctx: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> list[str]:
+    return [part.strip() for text in texts for part in text.split(",") if part.strip()]
+
+
+def _flag(name: str, metavar: str | None, help: str, **settings: Any) -> Any:
+    kinds = _ONLY_FOR.get(name[2:].replace("-", "_"))
+    text = f"{help} [{', '.join(kinds)}]" if kinds else help
+    return click.option(name, metavar=metavar, help=text, **settings)
+
+
+@click.command("fit", cls=Command)
+@click.argument("kind", type=click.Choice(KINDS, case_sensitive=False), metavar="KIND")
+@click.argument("data", type=click.Path(path_type=Path))
+@_flag("--steps", "M", "Steps of the chain between samples; 1 by default.", type=click.IntRange(1))
+@_flag("--gamma", "G", "Power of the level in the volatility; 0.5 by default.", type=float)
+@_flag("--states", "K", "Number of hidden states, or several to compare: 1,2,3.", callback=_sizes)
+@_flag(
+    "--transitions",
+    "LIST",
+    "The only direct moves, such as 1-2,2-1,2-3.",
+    multiple=True,
+    callback=_listed,
+)
+@_flag("--exact", "STATE", "A state whose entry is timed exactly.", multiple=True, callback=_listed)
+@_flag(
+    "--scheme",
+    None,
+    "How the state moves between samples; exact by default.",
+    type=click.Choice(["exact", "euler", "implicit"]),
+)
+@_flag("--start", "FILE", "Start from a model's JSON.", type=click.Path(path_type=Path))
+@_flag("--fix", "NAME[=VALUE]", "Hold a parameter, as in mean=5 or initial.", multiple=True)
+@_flag(
+    "--method",
+    None,
+    "How to seek the maximum; em by default.",
+    type=click.Choice(["em", "filter-em", "direct"]),
+    default="em",
+)
+@_flag("--restarts", "N", "Further starts; 10, or 0 with --start.", type=click.IntRange(0, 10_000))
+@_flag(
+    "--seed", "S", "Seed of all random numbers; 0 by default.", type=click.IntRange(0), default=0
+)
+@_flag("--jobs", "J", "Threads; -1 for one a core.", type=int, default=1)
+@_flag("--json", None, "Print the fit as JSON.", is_flag=True)
+@_flag(
+    "--out",
+    "DIR",
+    "Save the model, the states and a plot there.",
+    type=click.Path(path_type=Path),
+)
+@_flag("--time", "COLUMN", "Column of times, by name or number; or none.", callback=_column)
+@_flag("--value", "COLUMN", "Column of values, counts, prices or states.", callback=_column)
+@_flag("--subject", "COLUMN", "Column that tells subjects apart; or none.", callback=_column)
+@_flag(
+    "--time-unit", "UNIT", "Count time in seconds, minutes, hours, days, weeks, months or years."
+)
+@_flag("--dt", "STEP", "Time between samples.", type=_POSITIVE)
+@_flag("--labels", "LIST", "The states in order: well,ill,dead.", multiple=True, callback=_listed)
+@_flag("--begin", "TIME", "When watching began; by default at the first event.")
+@_flag("--end", "TIME", "When watching ended; by default at the last event.")
+@_flag("--resolution", "TICK", "Tick of the clock, to spread tied times over.", type=_POSITIVE)
+@_flag("--max-gap", "GAP", "Longer gaps are closures; inf for none.", type=_POSITIVE)
+@_flag("--sort", None, "Sort rows that are in no order.", is_flag=True)
+@_flag("--delimiter", "MARK", "What parts the cells: a character, tab, space or none.")
+@_flag("--decimal", None, "The decimal mark.", type=click.Choice([".", ","]))
+@_flag("--date-order", None, "Order of day, month, year.", type=click.Choice(["dmy", "mdy", "ymd"]))
+@_flag("--timezone", "ZONE", "Zone of times that name none, such as Europe/Paris.")
+@_flag("--missing", "MARK", "A further mark of a missing value, such as -999.", multiple=True)
+@_flag("--encoding", "NAME", "Encoding of the file, such as cp1251.")
+@_flag("--sheet", "NAME", "Sheet of a workbook.")
+@click.pass_context
+def fit(ctx: click.Context, /, **options: Any) -> None:
+    """Fit a model to a table in a CSV, TSV, text or xlsx file.
+
+    \b
+    KIND         fits                              to
+    ou           an Ornstein-Uhlenbeck chain       a series
+    cir          a Cox-Ingersoll-Ross chain        a positive series
+    white-noise  hidden levels in white noise      a series
+    mmpp         hidden rates of events            event times, or counts in bins
+    markov       a Markov chain                    states seen at visits
+    cthmm        a Markov chain seen with errors   states seen at visits
+    ticks        regimes of volatility and trend   times and prices of trades
+
+    Starting values, the columns and the way the file is written are worked out from the data.
+    """
+    for name, kinds in _ONLY_FOR.items():
+        given = ctx.get_parameter_source(name) is not ParameterSource.DEFAULT
+        if given and options["kind"] not in kinds:
+            flag = "--" + name.replace("_", "-")
+            raise click.UsageError(f"{flag} is for {', '.join(kinds)}, not for {options['kind']}")
+
+    from types import SimpleNamespace
+
+    from ._fit_job import run
+
+    run(SimpleNamespace(**options))

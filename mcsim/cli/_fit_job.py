@@ -1,0 +1,223 @@
+"""The work of ``mcsim fit``: read the data, find starting values, and fit each size of model."""
+
+import json
+import re
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any
+
+import click
+import numpy as np
+
+from .._errors import InputError
+from .._random import stream
+from ..data._cells import match_label
+from ..data._files import naming
+from ..data._read import has_counts, read_events, read_series, read_visits
+from ..data._series import Series
+from ..data._timing import clock_tick
+from ..fitting._fit import fit
+from ..fitting._result import Fit
+from ..fitting._starting import mean_reverting_start, mmpp_starts, tick_starts, white_noise_starts
+from ..fitting._starting_search import best_start
+from ..fitting._starting_visits import Moves, cthmm_starts, markov_starts
+from ..fitting._storage import Document, parameters, read_document, rebuild, to_json
+from ._fit_report import Report
+
+_RESTARTS = 10
+_SPELLING = ("delimiter", "decimal", "date_order", "timezone", "missing", "encoding", "sheet")
+#: For each kind of regime: its starting points, and the parameter that orders the states.
+_REGIMES: dict[str, tuple[Any, str]] = {
+    "white-noise": (white_noise_starts, "level"),
+    "mmpp": (mmpp_starts, "intensity"),
+    "ticks": (tick_starts, "volatility"),
+}
+
+
+def run(options: Any) -> None:
+    """Carry out the command whose arguments are the attributes of `options`."""
+    start = None if options.start is None else read_document(options.start)
+    data = _read(options, (start or {}).get("data", {}))
+    notes = list(data.notes)
+    if options.kind in ("ou", "cir"):
+        fits = [_fit_chain(options, data, start, notes)]
+    else:
+        fits = [_fit_states(options, data, k, start, notes) for k in _sizes(options, data, start)]
+    report = Report(options.kind, options.data, data, fits, list(dict.fromkeys(notes)))
+    click.echo(to_json(report.document()) if options.json else report.text(), nl=False)
+    if options.out is not None:
+        from ._fit_files import save
+
+        save(report, options.out)
+
+
+def _read(options: Any, before: dict[str, Any]) -> Any:
+    """The data. `before` describes those of the starting model: its states and unit carry over."""
+    path, kind = options.data, options.kind
+    shared = {name: getattr(options, name) for name in ("time", "value", "subject", *_SPELLING)}
+    counts = kind == "mmpp" and (options.dt is not None or has_counts(path, **shared))
+    shared |= {"sort": options.sort, "time_unit": options.time_unit or before.get("time_unit")}
+    if kind in ("markov", "cthmm"):
+        labels = options.labels or before.get("labels")
+        if not isinstance(labels, list | None):
+            raise InputError(f'{options.start}: "labels" must be a list')
+        return read_visits(path, exact=options.exact, labels=labels, **shared)
+    if kind == "ticks" or (kind == "mmpp" and not counts):
+        if options.scheme:
+            raise InputError(
+                f"--scheme is for counts in bins, but {path} holds the times of events"
+            )
+        shared["value"] = (options.value or True) if kind == "ticks" else False
+        window = {"start": _moment(options.begin), "end": _moment(options.end)}
+        max_gap = options.max_gap or ("auto" if options.begin is options.end is None else None)
+        tick = options.resolution or "auto"
+        return read_events(path, resolution=tick, max_gap=max_gap, **window, **shared)
+    if options.begin or options.end or options.resolution or options.max_gap:
+        raise InputError(
+            f"--begin, --end, --resolution and --max-gap are for the times of events, but {path} "
+            "seems to hold counts in bins. If it does not, add --value none"
+        )
+    return read_series(path, dt=options.dt, **shared)
+
+
+def _moment(text: str | None) -> Any:
+    """A number, or else the text of a date."""
+    try:
+        return None if text is None else float(text)
+    except ValueError:
+        return text
+
+
+def _fit_chain(options: Any, series: Series, start: Document | None, notes: list[str]) -> Fit:
+    gap = series.dt or clock_tick(series._gaps()[series._gaps() > 0], 1.0)
+    steps, gamma = options.steps, options.gamma
+    if start is not None:
+        gamma = start["params"].get("gamma") if gamma is None else gamma
+        dt = start.get("settings", {}).get("dt")
+        if steps is None and isinstance(dt, int | float) and dt > 0:
+            steps = max(round(gap / dt), 1)
+    steps = steps or 1
+    if series.dt is None and series.widths.mean() > 100 * gap:
+        raise InputError(
+            "the times share no step of a useful size, and a chain needs one. Round them to a "
+            "common step, or give --time none to take the rows as even steps"
+        )
+    gamma = None if options.kind == "ou" else 0.5 if gamma is None else gamma
+    model = mean_reverting_start(series, gap / steps, gamma)
+    if start is not None:
+        with naming(options.start):
+            model = rebuild(start, model).replace(**{} if gamma is None else {"gamma": gamma})
+    model, fixed = _hold(model, options.fix)
+    notes.append(
+        f"The chain moves in steps of {model.dt:.6g}" + f", {steps} to a sample" * (steps > 1) + "."
+    )
+    return fit(
+        model, series, method=options.method, fixed=fixed, rng=options.seed, n_jobs=options.jobs
+    )
+
+
+def _sizes(options: Any, data: Any, start: Document | None) -> list[int]:
+    """The numbers of states to try."""
+    by_state = (value for value in (start or {}).get("params", {}).values())
+    given = next(([len(value)] for value in by_state if isinstance(value, list) and value), None)
+    seen = [len(data.labels)] if data.labels else None
+    sizes = options.states or given or seen or [2]
+    if given and sizes != given:
+        raise InputError(f"{options.start} has {given[0]} states, which --states must not change")
+    if options.kind == "markov" and seen and sizes != seen:
+        raise InputError(
+            f"the data have the {seen[0]} states {list(data.labels)[:12]}, and so must a markov "
+            "model. --labels adds states that were never seen, and cthmm fits hidden ones"
+        )
+    return sizes
+
+
+def _fit_states(
+    options: Any, data: Any, states: int, start: Document | None, notes: list[str]
+) -> Fit:
+    starts = _starts(options, data, states, start, notes)
+    if start is not None:
+        guess = next(starts)
+        with naming(options.start):
+            whole = start.get("model") == type(guess).__name__ and "settings" in start
+            starts = iter([rebuild(start, None if whole else guess)])
+    restarts = options.restarts
+    if restarts is None:
+        restarts = _RESTARTS if start is None and states > 1 else 0
+    models = []
+    for model in islice(starts, 1 + restarts):
+        model = model.replace(scheme=options.scheme) if options.scheme else model
+        model, fixed = _hold(model, options.fix)
+        models.append(model)
+    if start is None:
+        order_by = _REGIMES[options.kind][1] if options.kind in _REGIMES and not fixed else None
+        models, restarts = [best_start(models, data, fixed, order_by)], 0
+    return fit(
+        models[0], data, method=options.method, fixed=fixed, restarts=restarts, rng=options.seed
+    )
+
+
+def _starts(
+    options: Any, data: Any, states: int, start: Document | None, notes: list[str]
+) -> Iterator[Any]:
+    rng = stream(options.seed, states)
+    if options.kind in _REGIMES:
+        return _REGIMES[options.kind][0](data, states, rng)
+    moves = Moves(data)
+    notes.append(f"The states are {', '.join(map(repr, moves.labels))}.")
+    if options.transitions and "rates" in (start or {}).get("params", {}):
+        raise InputError(f"the zeros in {options.start} already say what --transitions would")
+    allowed = _allowed(options.transitions, moves.labels) if options.transitions else None
+    if start is None and allowed is None:
+        notes += [
+            f"State {label!r} is never left, so it is taken to be absorbing."
+            for label, absorbing in zip(moves.labels, moves.absorbing, strict=True)
+            if absorbing
+        ]
+    if options.kind == "markov":
+        return markov_starts(moves, allowed, rng)
+    return cthmm_starts(moves, states, allowed, rng)
+
+
+def _allowed(transitions: list[str], labels: tuple[Any, ...]) -> np.ndarray:
+    """The mask of moves such as "1-2" and "ill>dead". A label may itself hold a hyphen."""
+    allowed = np.zeros((len(labels), len(labels)), dtype=bool)
+    for text in transitions:
+        for mark in re.finditer("->|[->:]", text):
+            pair = [match_label(end, labels) for end in (text[: mark.start()], text[mark.end() :])]
+            if all(end in labels for end in pair) and pair[0] != pair[1]:
+                allowed[labels.index(pair[0]), labels.index(pair[1])] = True
+                break
+        else:
+            raise InputError(f"--transitions has {text!r}, not FROM-TO with two of {list(labels)}")
+    return allowed
+
+
+def _hold(model: Any, settings: tuple[str, ...]) -> tuple[Any, list[str]]:
+    """The model with the values that ``--fix`` gives, and the names of all that it holds."""
+    fixed = []
+    # A comma outside brackets parts two settings.
+    for setting in (part for text in settings for part in re.split(r",(?=\s*[A-Za-z_])", text)):
+        entry, _, text = (part.strip() for part in setting.partition("="))
+        fixed.append(entry)
+        params = parameters(model)
+        name, *index = re.findall(r"\w+", entry) or [entry]
+        if name not in params:
+            raise InputError(f"--fix names {entry!r}, but the parameters are {', '.join(params)}")
+        if not text:
+            continue
+        value = np.array(params[name], dtype=float)
+        try:
+            given = json.loads(text) if text.startswith("[") else float(text)
+            value[(*map(int, index), ...)] = given
+        except (ValueError, IndexError, TypeError):
+            shape = f"has the shape {value.shape}" if value.ndim else "is one number"
+            raise InputError(f"--fix cannot set {entry} to {text}: {name} {shape}") from None
+        if name == "rates":
+            np.fill_diagonal(value, 0)
+        elif name in ("initial", "emission") and len(index) == value.ndim:
+            row, last = value[(*map(int, index[:-1]), ...)], int(index[-1])
+            others = np.arange(len(row)) != last
+            row[others] *= (1 - row[last]) / (row[others].sum() or 1)
+        model = model.replace(**{name: value})
+    return model, fixed

@@ -1,0 +1,194 @@
+"""Models and fits as JSON files, which hold numbers and names but never code."""
+
+import json
+import math
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._atomic import write_text
+from .._errors import InputError
+from .._limits import check_limit
+from .._version import __version__
+from ..data._files import naming, read_bytes, to_utf8
+from ..models._diffusion import Diffusion
+from ..models._discrete_chain import CIRChain, DiscreteChain, MeanReverting, OUChain
+from ..models._hidden import CMOM, CTHMM, MMPP, HiddenModel, WhiteNoise
+from ..models._jump_process import JumpProcess
+from ..models._markov_chain import MarkovChain
+from ..models._ticks import TickModel, tick_model
+from ..models._validation import is_sparse
+from ._hidden_space import chain_of, observed_arrays
+from ._result import Fit
+
+FORMAT, FORMAT_VERSION = "mcsim-model", 1
+Document = dict[str, Any]
+
+_CHAINS: dict[str, Any] = {"OUChain": OUChain, "CIRChain": CIRChain}
+_HIDDEN: dict[str, Any] = {kind.__name__: kind for kind in (WhiteNoise, MMPP, CTHMM, CMOM)}
+_HIDDEN["TickModel"] = tick_model
+_RESULTS = ("stderr", "monte_carlo_error", "log_likelihood", "converged", "boundary", "method")
+_RESULTS += ("iterations", "n_parameters", "n_observations", "aic", "bic")
+
+
+def save_model(model: Any, path: str | os.PathLike[str]) -> None:
+    """Write a model, or a `Fit` with its standard errors and likelihood, to a JSON file.
+
+    The file is replaced whole or not at all. Functions are not stored: of a model that has
+    functions of your own, the file keeps the parameters, and `load_model` needs ``like=``.
+    """
+    write_text(path, to_json(describe(model)))
+
+
+def load_model(path: str | os.PathLike[str], *, like: Any = None) -> Any:
+    """The model in a file from `save_model`, ``mcsim fit --json`` or ``mcsim fit --out``.
+
+    Args:
+        path: The file.
+        like: A model that supplies the functions. A copy with the file's parameters is returned.
+    """
+    document = read_document(path)
+    with naming(path):
+        return rebuild(document, like)
+
+
+def describe(source: Any) -> Document:
+    """The object that a file holds for a model or a `Fit`."""
+    model = source.model if isinstance(source, Fit) else source
+    if not isinstance(model, DiscreteChain | MarkovChain | HiddenModel | JumpProcess | Diffusion):
+        raise InputError(f"save_model takes a model or a Fit, and then the path; not {model!r}")
+    document = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "mcsim_version": __version__,
+        "model": type(model).__name__,
+        "params": parameters(model),
+        "settings": _settings(model),
+    }
+    if isinstance(source, Fit):
+        document |= {name: getattr(source, name) for name in _RESULTS}
+    return document
+
+
+def parameters(model: Any) -> dict[str, Any]:
+    """All that `fit` would estimate or hold, by name."""
+    signal = getattr(model, "signal", model)
+    params = {}
+    if isinstance(signal, MarkovChain):
+        if is_sparse(signal.rates):
+            check_limit("states", signal.n_states, "storing the rates of a sparse chain")
+            params["rates"] = signal.rates.toarray()
+        elif signal.homogeneous:
+            params["rates"] = signal.rates
+        params["initial"] = signal.initial
+    return params | observed_arrays(model) | {**signal.params, **model.params}
+
+
+def to_json(document: Mapping[str, Any]) -> str:
+    """Strict JSON, with null for NaN, and a line for each entry of the first two levels."""
+
+    def block(value: Any, indent: str) -> str:
+        if not isinstance(value, dict) or not value or len(indent) > 2:
+            return json.dumps(value, allow_nan=False)
+        inner = indent + "  "
+        lines = (f"{inner}{json.dumps(key)}: {block(item, inner)}" for key, item in value.items())
+        return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
+
+    return block(_plain(document), "") + "\n"
+
+
+def read_document(path: str | os.PathLike[str]) -> Document:
+    """The object in a model file, checked for its format. One written by hand needs only params."""
+    with naming(path):
+        text = to_utf8(read_bytes(path), None, [])
+        try:
+            document = json.loads(text)
+        except json.JSONDecodeError as error:
+            raise InputError(
+                f"the file is cut short, or is not JSON ({error.msg}, on line {error.lineno})"
+            ) from None
+        except (RecursionError, ValueError):
+            document = None
+        if not isinstance(document, dict) or document.get("format", FORMAT) != FORMAT:
+            raise InputError("the file is not an mcsim model")
+        version = document.get("format_version", FORMAT_VERSION)
+        if type(version) is not int or not 1 <= version <= FORMAT_VERSION:
+            raise InputError(
+                f"the file has format {version!r}, and this version of mcsim reads format "
+                f"{FORMAT_VERSION}; a newer file needs a newer mcsim"
+            )
+        if not isinstance(document.get("params"), dict):
+            raise InputError('the file is not an mcsim model: it has no object "params"')
+        for key, kind in (("settings", dict), ("data", dict), ("model", str)):
+            if not isinstance(document.get(key, kind()), kind):
+                raise InputError(f'the file is damaged: "{key}" cannot be {document[key]!r:.60}')
+        return document
+
+
+def rebuild(document: Document, like: Any = None) -> Any:
+    """The model that a document describes, with the functions of `like` if that is given."""
+    name, params = document.get("model"), document["params"]
+    if like is not None:
+        if name not in (None, type(like).__name__):
+            raise InputError(f"the file holds a {name}, not a {type(like).__name__}")
+        known = parameters(like)
+        if unknown := [key for key in params if key not in known]:
+            raise InputError(f"there is no parameter {unknown[0]!r}; there are {', '.join(known)}")
+        return like.replace(**params)
+    settings = dict(document.get("settings", {}))
+    if name is None:
+        raise InputError('the file does not say which "model" it holds')
+    if settings.pop("functions", False):
+        raise InputError(
+            f"this {name} has functions, which files do not hold. Pass the model that has them, "
+            "as in load_model(path, like=model)"
+        )
+    if name not in (*_CHAINS, *_HIDDEN, "MarkovChain"):
+        raise InputError(f"this version of mcsim does not know the model {name!r}")
+    try:
+        return _construct(name, params | settings)
+    except (TypeError, KeyError) as error:
+        raise InputError(f"the parameters and settings do not make a {name}: {error}") from None
+
+
+def _construct(name: str, arguments: dict[str, Any]) -> Any:
+    if name in _CHAINS:
+        return _CHAINS[name](**arguments)
+    if isinstance(states := arguments.get("states"), list):
+        arguments["states"] = [tuple(s) if isinstance(s, list) else s for s in states]
+    keys = [key for key in ("rates", "initial", "states", "scheme") if key in arguments]
+    chain = MarkovChain(**{key: arguments.pop(key) for key in keys})
+    if name == "MarkovChain":
+        return chain.replace(params=arguments)
+    return _HIDDEN[name](chain, **arguments)
+
+
+def _settings(model: Any) -> dict[str, Any]:
+    """The constructor's other arguments, or else a mark that it takes functions."""
+    if isinstance(model, MeanReverting):
+        return {"dt": model.dt}
+    chain = chain_of(model) if isinstance(model, HiddenModel) else model
+    if not isinstance(chain, MarkovChain) or not chain.homogeneous:
+        return {"functions": True}
+    settings = {"states": list(chain.states), "scheme": chain.scheme}
+    if isinstance(model, TickModel):
+        return settings | {"tick": model.tick, "sizes": model.sizes}
+    functions = any(callable(getattr(model, name)) for name in getattr(model, "_observed", ()))
+    unread = model is not chain and (model.params or chain.params)
+    return {"functions": True} if functions or unread else settings
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float):
+        return value + 0.0 if math.isfinite(value) else None
+    if value is not None and not isinstance(value, str | int):
+        raise InputError(f"a model file cannot hold the label {value!r}; use text or numbers")
+    return value
