@@ -1,4 +1,4 @@
-"""What a study costs beyond its trials: time, the driver's memory, and the gain from two workers."""
+"""What a study costs beyond its trials, in time and memory, and the gain from two workers."""
 
 import tempfile
 import time

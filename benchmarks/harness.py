@@ -28,9 +28,9 @@ class Row:
         return self.ours / self.peer if self.at_most is not None else self.peer / self.ours
 
 
-def best_times(*tasks: Callable[[], object], repeats: int = 5) -> list[float]:
+def best_times(*tasks: Callable[[], object], repeats: int = 5, warm_up: bool = True) -> list[float]:
     """The shortest wall time of each task, after a warm-up call, with the tasks taking turns."""
-    for task in tasks:
+    for task in tasks if warm_up else ():
         task()
     best = [float("inf")] * len(tasks)
     for _ in range(repeats):

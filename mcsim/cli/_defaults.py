@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -19,6 +19,10 @@ if TYPE_CHECKING:
 
 _MOST_QUANTITIES = 8
 _MOST_PANELS = 12
+_PLOTS: dict[str, Callable[..., object]] = {
+    "trajectories": plot_trajectories,
+    "convergence": plot_convergence,
+}
 
 
 def default_tables(runs: xr.Dataset) -> Iterator[tuple[str, pd.DataFrame]]:
@@ -38,15 +42,12 @@ def default_figures(runs: xr.Dataset) -> Iterator[tuple[str, "Figure"]]:
         if not runs[name].size:
             continue
         yield f"{name}-histogram", _histograms(_thinned(runs, dims, _MOST_PANELS), name, dims)
-        drawings = [("trajectories", plot_trajectories, d) for d in ordered if d not in settings][
-            :1
-        ]
-        drawings += [
-            ("convergence", plot_convergence, dim)
-            for dim in ordered
-            if dim in settings and _looks_like_a_size(runs, name, dim)
-        ][:1]
-        for kind, draw, over in drawings:
+        steps = [dim for dim in ordered if dim not in settings]
+        sizes = [dim for dim in ordered if dim in settings and _looks_like_a_size(runs, name, dim)]
+        for kind, candidates in (("trajectories", steps), ("convergence", sizes)):
+            if not candidates:
+                continue
+            over, draw = candidates[0], _PLOTS[kind]
             figure = Figure(layout="constrained")
             some = _thinned(runs, [dim for dim in dims if dim != over], MOST_CELLS // 2)
             with contextlib.suppress(InputError):  # The cells that are left have nothing to show.

@@ -15,7 +15,6 @@ from .._labels import file_text
 from ..study._output import StaleOutputError, locked, move_output
 from ..study._run import Run, describe_failures
 from ..study._storage import load
-from ..study._study import Study
 from ._command import note
 from ._defaults import default_figures, default_tables
 from ._scripts import Script, bundled, script_errors
@@ -30,20 +29,14 @@ def _part_paths(stem: Path, parts: list[Any]) -> dict[Any, Path]:
 
 
 def run_parts(
-    script: Script,
-    studies: dict[str | None, Study],
-    out: Path,
-    replications: int | None,
-    seed: int,
-    jobs: int,
-    full: bool,
-    fresh: bool,
+    script: Script, out: Path, *, full: bool, fresh: bool, **options: Any
 ) -> tuple[Runs, list[Path]]:
-    """Run each part into its own file, and return the Datasets and those files."""
+    """Run each part into its own file, with the `options` of `Run`. Return Datasets and files."""
+    studies = script.studies(full)
     origin = {"bundled": script.name if script.is_bundled else None, "full": full}
     paths = _part_paths(out / script.name, list(studies))
     requests = {
-        part: Run(study, replications, seed, origin | {"part": part, "parts": list(studies)})
+        part: Run(study, origin | {"part": part, "parts": list(studies)}, **options)
         for part, study in studies.items()
     }
     runs = {}
@@ -54,12 +47,12 @@ def run_parts(
             move_output(path, out / "previous" / path.name)
         for part, path in paths.items():
             try:
-                runs[part] = requests[part].complete(path, jobs, progress=True)
+                runs[part] = requests[part].complete(path)
             except StaleOutputError as error:
                 if error.origin.get("full", full) == full:
                     raise
                 _change_size(path, full)
-                runs[part] = requests[part].complete(path, jobs, progress=True)
+                runs[part] = requests[part].complete(path)
     return runs, list(paths.values())
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -38,8 +39,12 @@ def list_studies() -> None:
 @click.option(
     "-r", "--replications", type=click.IntRange(1), help="In each cell.  [default: the study's]"
 )
-@click.option("--seed", type=click.IntRange(0), default=0, help="It fixes every random number.")
-@click.option("-j", "--jobs", default=1, help="Worker processes; -1 is one for each core.")
+@click.option(
+    "--seed", "rng", type=click.IntRange(0), default=0, help="It fixes every random number."
+)
+@click.option(
+    "-j", "--jobs", "n_jobs", default=1, help="Worker processes; -1 is one for each core."
+)
 @click.option(
     "--out",
     type=click.Path(file_okay=False, path_type=Path),
@@ -48,6 +53,11 @@ def list_studies() -> None:
 )
 @click.option("--full", is_flag=True, help="Run the study at its full size.")
 @click.option("--fresh", is_flag=True, help="Start again; saved results move to OUT/previous.")
+@click.option(
+    "--accept-changes",
+    is_flag=True,
+    help="Keep saved results although the trial has changed, and retry failed replications.",
+)
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
 @click.option(
     "--wait",
@@ -58,16 +68,7 @@ def list_studies() -> None:
 )
 @_format_option
 def run(
-    target: str,
-    replications: int | None,
-    seed: int,
-    jobs: int,
-    out: Path,
-    full: bool,
-    fresh: bool,
-    scheduler: str | None,
-    wait: float,
-    format: str,
+    target: str, out: Path, scheduler: str | None, wait: float, format: str, **options: Any
 ) -> None:
     """Run a bundled study or your own script.
 
@@ -75,16 +76,12 @@ def run(
     that was stopped, and with more replications it computes only the new ones.
     """
     with Script.opened(target) as script:
-        studies = script.studies(full)
-
-        from .._threads import worker_count
         from ..study._cluster import connected
         from ..study._tables import format_tables
         from ._outputs import run_parts, save_figures, tables_of
 
-        worker_count(jobs)
         with connected(scheduler, wait) if scheduler else contextlib.nullcontext():
-            runs, files = run_parts(script, studies, out, replications, seed, jobs, full, fresh)
+            runs, files = run_parts(script, out, **options)
         tables = tables_of(runs, script)
         click.echo(format_tables(tables, format), nl=False)
         for suffix, kind in ((".md", "markdown"), (".csv", "csv")):

@@ -53,8 +53,8 @@ def maximize(
             break
         elif stalled:
             search.problem = (
-                "the search has not converged: it is stuck on a slope. If the model refuses some "
-                "values of its parameters, give bounds= that exclude them"
+                "the search has not converged: it is stuck on a slope. A parameter may be running "
+                "off, or be at the edge of what the model allows; if so, give it bounds="
             )
             break
     search.converged |= space.size == 0
@@ -75,8 +75,7 @@ def _climb(
     """One run of BFGS from `origin`, whose iterates join `search`. Returns where it ended."""
     from scipy.optimize import minimize
 
-    directions, curvatures = local.axes()
-    basis = directions / np.sqrt(np.where(curvatures, np.abs(curvatures), 1.0))
+    basis = surface.strides(origin, local)
     base, reached = search.log_likelihood, [origin]
 
     def loss(w: np.ndarray) -> tuple[float, np.ndarray]:

@@ -187,7 +187,10 @@ class MonteCarloEM:
         move = axes.T @ complete @ (there - here)
         jitter = axes.T @ to_score @ total.error @ to_score.T @ axes
 
-        leap = there + axes @ (move * (np.minimum(1 / shares, self._longest) - 1))
+        # A leap is only as good as the quadratic approximation of Q over the plain step.
+        rise = expected.q(expected.best) - expected.q(params)
+        longest = self._longest if rise / 2 < move @ move / 2 < 2 * rise else 1.0
+        leap = there + axes @ (move * (np.minimum(1 / shares, longest) - 1))
         return space.to_params(leap), Outlook(
             information=complete - missing,
             error=(axes / shares) @ jitter @ (axes / shares).T,

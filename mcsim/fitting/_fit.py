@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from .._errors import InputError
@@ -50,7 +51,7 @@ def fit(model: Any, data: Any, **options: Any) -> Fit:
             f"fit has no option {unknown[0]!r} for this {type(model).__name__}; it has "
             f"{', '.join(names)}"
         )
-    return fitter(model, data, **options)
+    return replace(fitter(model, data, **options), _data=data)
 
 
 def _fitter(model: Any) -> Callable[..., Fit]:

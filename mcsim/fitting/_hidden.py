@@ -9,6 +9,7 @@ from .._checks import one_of
 from .._errors import InputError, warn
 from .._limits import check_limit
 from .._random import RandomSource
+from ..models._hidden import WhiteNoise
 from ..models._validation import is_sparse
 from ..oracles._problem import Problem
 from ._direct import maximize
@@ -59,6 +60,8 @@ def fit_hidden(
 
     problem = Problem(model, data)
     observations = count_observations(model, data)
+    if observations <= 0:
+        raise InputError("the data hold no observation that says anything about this model")
     ceiling = tie_ceiling(model, data)
     space = hidden_space(model, data, fixed, bounds, ceiling)
     recursion = "filter" if method == "filter-em" else "smoother"
@@ -81,6 +84,11 @@ def fit_hidden(
     if impossible := likelihood.statistics(space.start).impossible:
         raise InputError(f"a fit cannot start from this model: {impossible}")
     search = best_of(search_from, space, restarts=restarts, rng=rng)
+    if isinstance(model, WhiteNoise) and np.any(search.params["noise"] < 1e-8 * model.noise):
+        raise InputError(
+            "the levels match the data exactly, so the likelihood grows without limit as the "
+            "noise shrinks. Use fewer states, or fixed=['noise']"
+        )
     uncertainty = (
         standard_errors(None, space, search.params, gradient=likelihood.gradient)
         if stderr

@@ -77,12 +77,8 @@ class HiddenLikelihood:
             new |= maximize(term, within, start=start, tolerance=1e-12, certify=False).params
         elif "noise" in self._arrays and space.free["noise"].any():
             shift = new["level"] - params["level"] if "level" in self._arrays else 0.0
-            new = space.confine(new | {"noise": _new_noise(stats, shift, params["noise"])})
-            if not np.all(new["noise"] > 1e-12 * space.start["noise"]):
-                raise InputError(
-                    "the levels match the data exactly, so the likelihood grows without limit as "
-                    "the noise shrinks. Use fewer states, or fixed=['noise']"
-                )
+            noise = _new_noise(stats, shift, params["noise"])
+            new = space.confine(new | {"noise": np.maximum(noise, 1e-12 * space.start["noise"])})
         return Step(new, stats.log_likelihood)
 
     def gradient(self, params: Params) -> tuple[float, Params]:

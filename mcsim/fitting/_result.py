@@ -50,6 +50,7 @@ class Fit:
     _search: Search = field(kw_only=True)
     _free: Mapping[str, np.ndarray] = field(kw_only=True)
     _dims: Mapping[str, Sequence[str]] = field(kw_only=True)
+    _data: Any = field(kw_only=True, default=None)
 
     @property
     def aic(self) -> float:

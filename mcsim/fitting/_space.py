@@ -196,6 +196,14 @@ class Space:
                     values[name].flat[chart.index] *= chart.total / total
         return self._complete(values)
 
+    def reach(self, vector: np.ndarray) -> np.ndarray:
+        """A long move in each coordinate. It is infinite on a line, whose scale may be a guess."""
+        reach = np.maximum(np.abs(vector), 1)
+        for _, chart, part in self._charts:
+            if isinstance(chart, Line):
+                reach[part] = math.inf
+        return reach
+
     def fill(self, number: float) -> Params:
         """Parameters with `number` in every entry that the fit moves, and zero in the rest."""
         values = {name: np.where(self.free[name], number, 0.0) for name in self._values}
@@ -209,7 +217,7 @@ class Space:
             if isinstance(chart, Line | OpenRay):
                 vector[part] += shift
             else:
-                vector[part] = np.where(vector[part], vector[part], 0.5) * np.exp(shift / 2)
+                vector[part] = np.where(vector[part] > 1e-3, vector[part], 0.5) * np.exp(shift / 2)
         return self.to_params(vector)
 
     def _add(self, name: str, chart: Chart) -> None:
@@ -289,8 +297,9 @@ class Space:
                 yield Interval(both, lower[both], upper[both])
                 upward = np.isfinite(lower[ray])
                 end = np.where(upward, lower[ray], upper[ray])
-                reach = np.where(flat[ray] == end, scale[ray], np.abs(flat[ray] - end))
-                yield ClosedRay(ray, end, np.where(upward, reach, -reach))
+                room = np.abs(flat[ray] - end)
+                room = np.where(room > 1e-6 * scale.max(), room, scale.max())
+                yield ClosedRay(ray, end, np.where(upward, room, -room))
 
     def _diagonal(self, name: str, index: np.ndarray) -> np.ndarray:
         """The flat position of the diagonal in the row of each entry of a generator."""

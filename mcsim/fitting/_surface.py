@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from itertools import product
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -71,19 +72,26 @@ class Surface:
                 slope[i] = np.mean(rises) / shift[i] if rises else 0.0
         return value, slope
 
+    def strides(self, vector: np.ndarray, local: Quadratic) -> np.ndarray:
+        """Moves of one standard error along the axes of `local`, as columns.
+
+        On a nearly flat surface that would be a leap onto a far plateau, so it is cut short.
+        """
+        directions, curvatures = local.axes()
+        strides = directions / np.sqrt(np.where(curvatures, np.abs(curvatures), 1.0))
+        return strides / np.abs(strides / self._space.reach(vector)[:, None]).max(axis=0, initial=1)
+
     def leave_saddle(self, vector: np.ndarray, local: Quadratic) -> np.ndarray | None:
         """A higher point along a direction of upward curvature, if there is one.
 
         A point on a bound has no slope in the coordinates, so this is also how a search leaves
         a bound that it should not be on.
         """
-        directions, curvatures = local.axes()
-        if curvatures.size and curvatures[0] < 0:
-            floor = local.value + max(1e-5, 100 * rounding(local.value))
-            for length in (1, -1, 0.1, -0.1, 0.01, -0.01):
-                point = vector + length * directions[:, 0] / math.sqrt(-curvatures[0])
-                if self._evaluate(point)[0] > floor:
-                    return point
+        floor = local.value + max(1e-5, 100 * rounding(local.value))
+        upward = self.strides(vector, local).T[local.axes()[1] < 0]
+        for length, stride in product((1, -1, 0.1, -0.1, 30), upward):
+            if self._evaluate(point := vector + length * stride)[0] > floor:
+                return point
         return None
 
     def quadratic(self, vector: np.ndarray, *, diagonal: bool = False) -> Quadratic:
@@ -115,7 +123,7 @@ class Surface:
         """
         target = max(3e-5, 1e4 * rounding(value))
         shift = np.zeros(vector.size)
-        step = self._steps[i]
+        step, longest = self._steps[i], 30 * self._space.reach(vector)[i]
         for _ in range(10):
             shift[i] = step
             ends = [self._evaluate(vector + shift), self._evaluate(vector - shift)]
@@ -124,6 +132,8 @@ class Surface:
                 self._steps[i] = step
                 return ends
             step *= np.clip(math.sqrt(target / drop) if drop else math.inf, 0.03, 30)
+            if step > longest:
+                break
         return [(value, np.zeros(vector.size))] * 2
 
     def _evaluate(self, vector: np.ndarray) -> tuple[float, np.ndarray]:

@@ -81,7 +81,7 @@ class Timeline:
     def span(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
         """The gaps of these rows, and the positions among them at which a subject starts afresh."""
         firsts = self.offsets[int(self.continues) : -1]
-        fresh = firsts[np.searchsorted(firsts, start) : np.searchsorted(firsts, stop)] - start
+        fresh = firsts[slice(*firsts.searchsorted((start, stop)))] - start
         if self.gaps is not None:
             return self.gaps[start:stop], fresh
         gaps = np.empty(stop - start)

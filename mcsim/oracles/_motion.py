@@ -14,12 +14,19 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core.cgutils import alloca_once
+from numba.extending import intrinsic
 
 from .._compile import jit
 from ..models._validation import is_sparse
 
 #: Smaller probabilities become zero, which keeps their reciprocals finite.
 TINY = 1e-280
+
+#: Kernels for this many states, or fewer, are compiled with their loops unrolled.
+UNROLLED = 4
 
 #: For kernels that allocate nothing, and so need not count references to their arrays.
 lean = jit(_nrt=False, fastmath={"contract"})
@@ -87,16 +94,35 @@ class Motion:
     size: int = 0
 
 
+def unrolled(size: int) -> int:
+    """`size`, if it deserves kernels of its own; else zero."""
+    return size if 1 < size <= UNROLLED else 0
+
+
 def quiet_log(values: Any) -> np.ndarray:
     """The logarithm, with no warning at zero."""
     with np.errstate(divide="ignore"):
         return np.log(values)
 
 
+@intrinsic
+def scratch(context: Any, n: Any, spare: Any) -> Any:
+    """Room for n numbers: `spare`, or if they are few, registers. For `lean` kernels only."""
+
+    def generate(target: Any, builder: Any, _: Any, args: Any) -> Any:
+        array = target.make_array(spare)(target, builder, args[1])
+        stack = alloca_once(builder, ir.ArrayType(ir.DoubleType(), UNROLLED))
+        few = builder.icmp_signed("<=", args[0], args[0].type(UNROLLED))
+        array.data = builder.select(few, builder.bitcast(stack, array.data.type), array.data)
+        return array._getvalue()
+
+    return spare(types.int64, spare), generate
+
+
 @inlined
 def ratio(later: float, predicted: float) -> float:
     """How much the rest of the data raises a predicted probability."""
-    return later / predicted if predicted > 1e-20 * TINY else 0.0
+    return later * (1 / predicted if predicted > 1e-20 * TINY else 0.0)
 
 
 @inlined

@@ -1,6 +1,7 @@
 """Each way of seeing a signal, as densities by row and state, and as sufficient statistics."""
 
 import math
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from ..data._series import Series
 from ..models._hidden import CMOM, CTHMM, MMPP, WhiteNoise
 from ..models._markov_chain import MarkovChain
 from ..models._timeline import Timeline
-from ._motion import lean, quiet_log
+from ._motion import lean, quiet_log, scratch, unrolled
 
 Sums = dict[str, np.ndarray]
 
@@ -103,48 +104,67 @@ class _Samples(Observation):
 
     def log_weights(self, tables: Any, rows: slice) -> np.ndarray:
         out = np.zeros((rows.stop - rows.start, tables[0].shape[1]))
-        _normal_log_density(self._values[rows], self._widths[rows], *tables, out)
+        _normal_log_density(unrolled(out.shape[1]))(self._values[rows], self._widths[rows], *tables, out)
         return out
 
     def sums(self, tables: Any, rows: slice, smoothed: np.ndarray) -> np.ndarray:
-        out = np.zeros((4, *tables[0].T.shape))
-        _residual_sums(self._values[rows], self._widths[rows], tables[0], smoothed, out)
-        return out
+        out, add = np.empty((4, *tables[0].shape)), _residual_sums(unrolled(smoothed.shape[1]))
+        add(self._values[rows], self._widths[rows], tables[0], smoothed, out)
+        return out.mT
 
     def statistics(self, sums: np.ndarray, occupation: np.ndarray) -> Sums:
         names = ("counts.level", "exposure.level", "residual_sum", "residual_squares")
         return dict(zip(names, sums, strict=True))
 
 
-@lean
-def _normal_log_density(values: Any, widths: Any, levels: Any, noise: Any, out: Any) -> None:
-    for c in range(len(noise)):
-        width = curvature = peak = 0.0
-        for k in range(len(values)):
-            if widths[k] != width:
-                width = widths[k]
-                curvature = width / (2 * noise[c] ** 2)
-                peak = 0.5 * np.log(curvature / np.pi)
-            value = values[k, c]
-            if value == value:
-                for i in range(out.shape[1]):
-                    out[k, i] += peak - curvature * (value - levels[c, i]) ** 2
+@cache
+def _normal_log_density(size: int) -> Any:
+    """A kernel for `size` states, or for any number if that is zero."""
 
-
-@lean
-def _residual_sums(values: Any, widths: Any, levels: Any, smoothed: Any, out: Any) -> None:
-    for c in range(len(levels)):
-        for i in range(levels.shape[1]):
-            samples = time = first = second = 0.0
+    @lean
+    def add(values: Any, widths: Any, levels: Any, noise: Any, out: Any) -> None:
+        n = size if size else levels.shape[1]
+        for c in range(len(noise)):
+            width = curvature = peak = 0.0
             for k in range(len(values)):
-                residual = values[k, c] - levels[c, i]
-                if residual == residual:
-                    weight = smoothed[k, i] * widths[k]
-                    samples += smoothed[k, i]
-                    time += weight
-                    first += weight * residual
-                    second += weight * residual * residual
-            out[0, i, c], out[1, i, c], out[2, i, c], out[3, i, c] = samples, time, first, second
+                if widths[k] != width:
+                    width = widths[k]
+                    curvature = width / (2 * noise[c] ** 2)
+                    peak = 0.5 * np.log(curvature / np.pi)
+                value = values[k, c]
+                if value == value:
+                    for i in range(n):
+                        out[k, i] += peak - curvature * (value - levels[c, i]) ** 2
+
+    return add
+
+
+@cache
+def _residual_sums(size: int) -> Any:
+    """A kernel for `size` states, or for any number if that is zero."""
+
+    @lean
+    def add(values: Any, widths: Any, levels: Any, smoothed: Any, out: Any) -> None:
+        n = size if size else levels.shape[1]
+        for c in range(len(levels)):
+            samples, time = scratch(n, out[0, c]), scratch(n, out[1, c])
+            first, second = scratch(n, out[2, c]), scratch(n, out[3, c])
+            for i in range(n):
+                samples[i] = time[i] = first[i] = second[i] = 0.0
+            for k in range(len(values)):
+                value, width = values[k, c], widths[k]
+                if value == value:
+                    for i in range(n):
+                        residual, weight = value - levels[c, i], smoothed[k, i] * width
+                        samples[i] += smoothed[k, i]
+                        time[i] += weight
+                        first[i] += weight * residual
+                        second[i] += weight * residual * residual
+            for i in range(n):
+                out[0, c, i], out[1, c, i] = samples[i], time[i]
+                out[2, c, i], out[3, c, i] = first[i], second[i]
+
+    return add
 
 
 class _Bins(Observation):

@@ -91,7 +91,7 @@ class Record:
         """The gaps, groups and origins of a block."""
         line, entered, groups = self.line, self.observation.entered, self.observation.groups
         gaps, fresh = line.span(rows.start, rows.stop)
-        origins = np.full(len(gaps), CONTINUE)
+        origins = np.full(len(gaps), CONTINUE, dtype=np.int32)
         if entered is not None:
             origins[1:] = entered[rows][:-1]
             origins[0] = entered[rows.start - 1] if rows.start else CONTINUE
@@ -100,7 +100,7 @@ class Record:
         origins[fresh] = INITIAL
         if line.anchor is not None:
             anchor, symbol = line.anchor[rows], line.symbol[rows]
-            origins = np.where(anchor, np.where(symbol < 0, INITIAL, symbol), origins)
+            origins[anchor] = np.where(symbol < 0, INITIAL, symbol)[anchor]
             gaps = np.where(anchor, 0.0, gaps)
         return gaps, np.zeros(len(gaps), np.int64) if groups is None else groups[rows], origins
 
@@ -182,8 +182,8 @@ class Recursion:
             stored[0] = law = np.exp(self._log_law)
             faint = self._fragile and bool(((law < FAINT) & (self._log_law > -np.inf)).any())
             faint = faint or not forward_sweep(motion.push, motion.size)(
-                *(motion.data, *moves, self._initial, log_weights.ravel(), self._fragile),
-                *(law, np.empty(size), stored[1:].ravel(), np.empty(count), log_predictive),
+                *(motion.data, *moves, self._initial, log_weights, self._fragile),
+                *(law, np.empty((2, size)), stored[1:], np.empty(count), log_predictive),
             )
             if faint:
                 stored[0] = self._log_law
@@ -213,7 +213,7 @@ class Recursion:
         else:
             backward_sweep(motion.pull, motion.size)(
                 *(motion.data, *moves, self._initial),
-                *(block.stored, np.empty(len(starts)), smoothed, starts, sums),
+                *(block.stored, np.empty((3, len(starts))), smoothed, starts, sums),
             )
         return smoothed[1:], smoothed[0]
 

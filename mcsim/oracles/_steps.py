@@ -11,10 +11,7 @@ import numpy as np
 
 from . import _grid_steps as banded
 from ._flow import Ladder, rungs_to_reach
-from ._motion import Entries, Motion, inlined, lean, ratio
-
-#: Kernels for this many states, or fewer, are compiled with their loops unrolled.
-_UNROLLED = 4
+from ._motion import UNROLLED, Entries, Motion, inlined, lean, ratio, scratch, unrolled
 
 
 class Matrix(NamedTuple):
@@ -40,8 +37,7 @@ def matrix_step(rates: np.ndarray, dt: float, scheme: str) -> Motion:
         ladder = Ladder(step * (rates + fastest * identity)[None], rungs)
         moves, gradient = ladder.rungs[0, -1], partial(_exact_gradient, ladder, step)
     data = Matrix(np.ascontiguousarray(moves / moves.sum(axis=1, keepdims=True)), np.empty(size))
-    unrolled = size if 1 < size <= _UNROLLED else 0
-    return Motion(data, _push_matrix, _pull_matrix, (size, size), gradient, size=unrolled)
+    return Motion(data, _push_matrix, _pull_matrix, (size, size), gradient, size=unrolled(size))
 
 
 def _implicit_gradient(moves: np.ndarray, dt: float, sums: np.ndarray) -> np.ndarray:
@@ -56,7 +52,7 @@ def _exact_gradient(ladder: Ladder, step: float, sums: np.ndarray) -> np.ndarray
 
 @inlined
 def _push_matrix(data: Matrix, n: int, gap: float, group: int, law: Any, out: Any) -> float:
-    if n <= _UNROLLED:
+    if n <= UNROLLED:
         for j in range(n):
             value = 0.0
             for i in range(n):
@@ -76,7 +72,7 @@ def _push_matrix(data: Matrix, n: int, gap: float, group: int, law: Any, out: An
 def _pull_matrix(
     data: Matrix, n: int, gap: float, group: int, law: Any, later: Any, out: Any, sums: Any
 ) -> None:
-    slope = data.work
+    slope = scratch(n, data.work)
     _push_matrix(data, n, gap, group, law, slope)
     for j in range(n):
         slope[j] = ratio(later[j], slope[j])

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._vector_math import exp, log
-from ._motion import TINY, inlined, lean
+from ._motion import TINY, inlined, lean, scratch
 
 CONTINUE, INITIAL = -1, -2
 
@@ -39,23 +39,25 @@ def forward_sweep(push: Any, size: int) -> Any:
         initial: np.ndarray,
         log_weights: np.ndarray,
         watch: bool,
-        law: np.ndarray,
-        ahead: np.ndarray,
+        before: np.ndarray,
+        work: np.ndarray,
         laws: np.ndarray,
         totals: np.ndarray,
         log_predictive: np.ndarray,
     ) -> bool:
-        """Go on from `law`. With `watch`, give up and return False if a state becomes faint."""
-        n = size if size else len(law)
+        """Go on from `before`. With `watch`, give up and return False if a state becomes faint."""
+        n = size if size else len(before)
+        law, ahead = scratch(n, work[0]), scratch(n, work[1])
+        for i in range(n):
+            law[i] = before[i]
         for k in range(len(gaps)):
             top = -1e300
             for i in range(n):
-                top = max(top, log_weights[k * n + i])
+                top = max(top, log_weights[k, i])
             for i in range(n):
-                laws[k * n + i] = log_weights[k * n + i] - top
+                laws[k, i] = log_weights[k, i] - top
             log_predictive[k] = top
-        for i in range(len(laws)):
-            laws[i] = exp(max(laws[i], -700.0))
+        _exponentiate(laws.reshape(laws.size))
 
         for k in range(len(gaps)):
             if origins[k] != CONTINUE:
@@ -65,25 +67,32 @@ def forward_sweep(push: Any, size: int) -> Any:
             else:
                 for i in range(n):
                     ahead[i] = law[i]
-            row, logs = laws[k * n : k * n + n], log_weights[k * n : k * n + n]
+            row, logs = laws[k], log_weights[k]
             if watch and _fades(n, law, ahead, row, logs):
                 return False
-            total = 0.0
+            total = -0.0  # Unlike +0.0, this costs no addition.
             for i in range(n):
-                value = ahead[i] * row[i]
-                row[i] = value = value if value > TINY else 0.0
-                total += value
+                law[i] = ahead[i] * row[i]
+                total += law[i]
+            inverse = 1 / total
             if total < 1e-100:
-                total, top = _weigh_again(n, ahead, logs, row)
+                total, top = _weigh_again(n, ahead, logs, law)
+                inverse = 1 / max(total, 1.0)
                 log_predictive[k] += top
-            totals[k], inverse = total, 1 / total if total else 0.0
+            totals[k] = total
             for i in range(n):
-                law[i] = row[i] = row[i] * inverse
+                law[i] = row[i] = (law[i] if law[i] > TINY else 0.0) * inverse
         for k in range(len(gaps)):
             log_predictive[k] += log(totals[k])
         return True
 
     return forward
+
+
+@lean
+def _exponentiate(values: np.ndarray) -> None:
+    for i in range(len(values)):
+        values[i] = exp(max(values[i], -645.0))  # Below `TINY`, but not subnormal.
 
 
 @inlined
@@ -96,7 +105,7 @@ def _fades(n: int, law: Any, ahead: Any, weights: Any, log_weights: Any) -> bool
     return fades
 
 
-@lean
+@inlined
 def _weigh_again(n: int, ahead: Any, log_weights: Any, out: Any) -> tuple[float, float]:
     """Weigh in logs, for an observation that favours states with next to no probability.
 
@@ -131,20 +140,22 @@ def backward_sweep(pull: Any, size: int) -> Any:
         sums: np.ndarray,
     ) -> None:
         """Fill `smoothed` back from its last row. Like `laws`, it has a row before the block."""
-        n = size if size else len(work)
+        n = size if size else len(initial)
+        law, later, out = scratch(n, work[0]), scratch(n, work[1]), scratch(n, work[2])
+        for i in range(n):
+            out[i] = smoothed[-1, i]
         for k in range(len(gaps) - 1, -1, -1):
-            law, later, out = laws[k], smoothed[k + 1], smoothed[k]
+            for i in range(n):
+                law[i], later[i] = laws[k, i], out[i]
             if origins[k] != CONTINUE:
-                law = work
                 start_from(origins[k], initial, n, law, 1.0, 0.0)
             if gaps[k] > 0:
                 pull(data, n, gaps[k], groups[k], law, later, out, sums)
-            else:
-                for i in range(n):
-                    out[i] = later[i]
             if origins[k] != CONTINUE:
                 for i in range(n):
                     starts[i] += out[i] if origins[k] == INITIAL else 0.0
                     out[i] = laws[k, i]
+            for i in range(n):
+                smoothed[k, i] = out[i]
 
     return backward

@@ -15,7 +15,7 @@ from ._course import Course
 from ._particle_loop import LOG_WEIGHT, STATE, particle_loop
 
 #: A silence is cut into steps over which no two log weights can drift further apart than this.
-_LARGEST_SPREAD = 1.0
+_LARGEST_SPREAD = 4.0
 _MOST_STEPS_A_GAP = 100_000
 _MOST_JUMPS = 1e9
 _EULER, _IMPLICIT = SCHEMES.index("euler"), SCHEMES.index("implicit")
@@ -43,6 +43,8 @@ class ChainCourse(Course):
         self.loop, self.features = _loop(), self.signal.n_states
         self._points, jumps = state_values(self.signal), jump_table(self.signal.rates)
         self._check_speed(jumps.exit_rate.max())
+        if line.anchor is not None:
+            self.gaps = np.where(line.anchor, 0.0, self.gaps)
         rows = len(self.gaps)
         self._landings = np.full(rows, -1)
         with np.errstate(divide="ignore"):

@@ -207,7 +207,7 @@ class ProcessChannels(Channels):
 
         def move(work: Work, channel: int) -> None:
             for i in range(dimension):
-                work.state[i] += work.moves[channel, i]
+                work.state[i] += moves[channel, i]
 
         self.count, self.move = lambda work: size, move
 

@@ -15,7 +15,7 @@ import numpy as np
 from .._compile import jit
 
 #: Particles are grouped afresh when a share's variance reaches this, relative to its square.
-_LARGEST_DRIFT = 0.5
+_LARGEST_DRIFT = 1.0
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ NO_VARIANCE = Variance(0.0, 0.0)
 
 def group_count(n: int) -> int:
     """How many groups `n` particles form: both their number and their size grow with `n`."""
-    return min(n, round(1.5 * math.sqrt(n)) + 1)
+    return math.ceil(math.sqrt(n))
 
 
 @jit

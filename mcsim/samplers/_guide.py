@@ -6,6 +6,7 @@ it affects the variance alone. Arrays start with an axis for the bridge and one 
 """
 
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,9 @@ from ._walks import Walk
 #: The reverse cloud is drawn as if the forward law at the meeting step had this many times its
 #: variance. That keeps it wider than the bridge, and so keeps the weights of the pairs bounded.
 _WIDENING = 4.0
+_STRIDES = (1.0, *[0.5] * 11)
+#: The path is final when it moves by less than this many standard deviations of the free chain.
+_SETTLED = 0.05
 
 
 @dataclass(frozen=True)
@@ -51,18 +55,25 @@ class Guide:
         steps = int(gaps.steps[0])
         share = np.linspace(0, 1, steps + 1)[:, None]
         path = gaps.starts[:, None] + share * (gaps.ends - gaps.starts)[:, None]
-        self._linear = self._linearise(kernels.forward, path[:, :-1], strict=True)
+        path, noise = path[:, :-1], np.zeros((len(gaps), steps, kernels.draws))
+        self._linear = self._linearise(kernels.forward, path, noise, strict=True)
         self._solve()
-        # A second pass follows the curve that the first one found, where that stays in the domain.
-        better = self._linearise(kernels.forward, self.centre[:, :-1], strict=False)
-        usable = np.isfinite(better.loading).all(axis=(1, 2, 3))
-        for name, array in vars(better).items():
-            getattr(self._linear, name)[usable] = array[usable]
-        self._solve()
+        # Gauss-Newton, damped. A bridge whose path leaves the domain keeps its last solution.
+        for stride in _STRIDES:
+            path, noise = path + stride * (self.centre[:, :-1] - path), noise + stride * (self.shift - noise)
+            better, before = self._linearise(kernels.forward, path, noise), self.centre
+            usable = np.isfinite(better.loading + better.value[..., None]).all(axis=(1, 2, 3))
+            for name, array in vars(better).items():
+                getattr(self._linear, name)[usable] = array[usable]
+            self._solve()
+            variances = np.diagonal(self._covariance, axis1=2, axis2=3)
+            if np.all(np.square(self.centre - before) <= _SETTLED**2 * variances):
+                break
 
     def reverse_shift(self) -> np.ndarray:
         """The mean of the noise that makes the user's reverse chain follow `centre`."""
-        linear = self._linearise(self._kernels.reverse, self.centre[:, 1:], strict=True, back=True)
+        path, still = self.centre[:, 1:], np.zeros_like(self.shift)
+        linear = self._linearise(self._kernels.reverse, path, still, strict=True)
         return _apply(np.linalg.pinv(linear.loading), self.centre[:, :-1] - linear.value)
 
     def reverse_steps(self, meet: int) -> tuple[np.ndarray, np.ndarray]:
@@ -75,34 +86,32 @@ class Guide:
         except np.linalg.LinAlgError:
             raise self._no_noise() from None
 
-    def _linearise(self, walk: Walk, path: np.ndarray, strict: bool, back: bool = False) -> _Linear:
+    def _linearise(
+        self, walk: Walk, path: np.ndarray, noise: np.ndarray, strict: bool = False
+    ) -> _Linear:
         """Secants over one standard deviation of noise, and over a hundredth of one in x."""
         bridges, steps, d = path.shape
-        draws = self._kernels.draws
+        draws = noise.shape[2]
         first = (self._gaps.first[:, None] + np.arange(steps)).ravel()
 
-        def step(offsets: np.ndarray, z: np.ndarray) -> np.ndarray:
-            states = np.empty((len(first), 2, d, z.shape[1]))
-            states[:, int(back)] = (path[..., None] + offsets).reshape(len(first), d, -1)
-            noise = np.tile(z, (len(first), 1, 1, 1))
-            walk.fill(states, noise, first, self._p)
-            if strict and not offsets.any():
+        def step(dx: np.ndarray, dz: np.ndarray, strict: bool = False) -> np.ndarray:
+            states = np.empty((len(first), 2, d, dz.shape[1]))
+            states[:, int(walk.back)] = (path[..., None] + dx).reshape(len(first), d, -1)
+            z = np.ascontiguousarray(noise.reshape(len(first), 1, draws, 1) + dz)
+            walk.fill(states, z, first, self._p)
+            if strict:
                 for b in np.flatnonzero(~np.isfinite(states).all(axis=(1, 2, 3)))[:1]:
-                    walk.refuse(states[b], noise[b], first[b])
-            return states[:, int(not back)].reshape(bridges, steps, d, -1)
+                    walk.refuse(states[b], z[b], first[b])
+            return states[:, int(not walk.back)].reshape(bridges, steps, d, -1)
 
         with np.errstate(all="ignore"):
-            moved = step(
-                np.zeros(1), np.hstack([np.eye(draws), -np.eye(draws), np.zeros((draws, 1))])
-            )
+            moved = step(np.zeros(1), _up_and_down(draws), strict)
             loading = (moved[..., :draws] - moved[..., draws:-1]) / 2
-            delta = 0.01 * np.sqrt(np.square(loading).sum(axis=-1))[..., None, :]
-            nudged = step(
-                np.tile(delta * np.eye(d), 2) * np.repeat([1, -1], d), np.zeros((draws, 2 * d))
-            )
-            slope = (nudged[..., :d] - nudged[..., d:]) / (2 * delta)
-        slope = np.where(np.isfinite(slope), slope, np.eye(d))
-        return _Linear(path.copy(), moved[..., -1], slope, loading)
+            delta = 0.01 * np.sqrt(np.square(loading).sum(axis=-1, keepdims=True))
+            nudged = step(delta * _up_and_down(d), np.zeros((draws, 2 * d + 1)))
+            slope = (nudged[..., :d] - nudged[..., d:-1]) / (2 * delta.mT)
+            value = moved[..., -1] - _apply(loading, noise)
+        return _Linear(path.copy(), value, np.where(np.isfinite(slope), slope, np.eye(d)), loading)
 
     def _solve(self) -> None:
         linear, gaps = self._linear, self._gaps
@@ -134,3 +143,9 @@ class Guide:
 
 def _apply(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return (matrices @ vectors[..., None])[..., 0]
+
+
+@cache
+def _up_and_down(size: int) -> np.ndarray:
+    """As columns: each unit vector, then the negative of each, then zero."""
+    return np.eye(size, 2 * size + 1) - np.eye(size, 2 * size + 1, size)

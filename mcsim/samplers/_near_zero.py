@@ -7,6 +7,8 @@ from ..models._discrete_chain import DiscreteChain, MeanReverting
 from ..models._gaps import Gaps
 
 _TOLERATED_RISK = 1e-4
+#: An end is near zero if it lies within this many standard deviations of one step.
+_STEP_REACH = 3.5
 
 
 def warn_if_near_zero(chain: DiscreteChain, gaps: Gaps) -> None:
@@ -26,7 +28,9 @@ def warn_if_near_zero(chain: DiscreteChain, gaps: Gaps) -> None:
             np.minimum(np.abs(x * y), middle**2) ** (1 - chain.gamma) / (power * chain.sigma) ** 2
         )
     risk = np.exp(-2 * ends * np.maximum(pull, 1) / span)
-    near = np.flatnonzero((gaps.steps > 1) & ((risk > _TOLERATED_RISK) | (x * y <= 0)))
+    level = np.minimum(np.abs(x), np.abs(y))
+    in_reach = level < _STEP_REACH * chain.sigma * level**chain.gamma * chain.dt**0.5
+    near = np.flatnonzero((gaps.steps > 1) & ((risk > _TOLERATED_RISK) | in_reach | (x * y <= 0)))
     if len(near):
         others = f", and {len(near) - 1} more," if len(near) > 1 else ""
         warn(

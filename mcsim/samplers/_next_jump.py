@@ -1,15 +1,18 @@
 """Three ways to draw a model's next jump from its own rates.
 
-Each makes ``step(t, end, rng, work)``, which moves on from time t, at most to `end`, with no break
+Each makes ``step(t, end, draws, work)``, which moves on from time t, at most to `end`, with no break
 between the two. It returns the new time and the channel taken there, or `NO_JUMP`.
 """
 
-import numpy as np
+from typing import TypeAlias
 
 from ._channels import ABOVE_BOUND, BOUND, SLACK, TARGET, Channels, Kernel, Work, fail
 from ._quadrature import NUDGE, invert_panel, panel_fitter
 
 NO_JUMP = -1
+
+#: A uniform number, an exponential one, and for block rejection a second exponential one.
+Draws: TypeAlias = tuple[float, float, float]
 
 
 def stepper(model: Channels) -> Kernel:
@@ -51,8 +54,8 @@ def _direct(model: Channels) -> Kernel:
     """Gillespie's method, for rates that do not depend on time."""
     read, choose = model.reader(TARGET), chooser(model, TARGET)
 
-    def step(t: float, end: float, rng: np.random.Generator, work: Work) -> tuple[float, int]:
-        wait, level = rng.standard_exponential(), rng.random()
+    def step(t: float, end: float, draws: Draws, work: Work) -> tuple[float, int]:
+        level, wait, _ = draws
         total = read(t, work)
         t += wait / abs(total)
         return (t, choose(level * total, work)) if t < end else (end, NO_JUMP)
@@ -64,9 +67,10 @@ def _thinning(model: Channels) -> Kernel:
     """Lewis and Shedler's method: candidates come at the rate of the bounds, and some are kept."""
     read_bounds, read, choose = model.reader(BOUND), bounded_reader(model), chooser(model, TARGET)
 
-    def step(t: float, end: float, rng: np.random.Generator, work: Work) -> tuple[float, int]:
+    def step(t: float, end: float, draws: Draws, work: Work) -> tuple[float, int]:
+        level, wait, _ = draws
         ceiling = abs(read_bounds(min(t * (1 + NUDGE), end), work))
-        time, level = t + rng.standard_exponential() / ceiling, rng.random()
+        time = t + wait / ceiling
         # The rates are read even with no candidate, or a bound of zero would never be checked.
         total = read(time if time < end else t + level * (end - t), work)
         if not time < end:
@@ -81,14 +85,14 @@ def _inversion(model: Channels) -> Kernel:
     read, choose = model.reader(TARGET), chooser(model, TARGET)
     fit = panel_fitter(read)
 
-    def step(t: float, end: float, rng: np.random.Generator, work: Work) -> tuple[float, int]:
+    def step(t: float, end: float, draws: Draws, work: Work) -> tuple[float, int]:
+        level, goal, _ = draws
         stop, area = fit(t, end, work)
-        goal = rng.standard_exponential()
         if goal >= area:
             return stop, NO_JUMP
         length = stop - t
         t = min(t + length * invert_panel(work.notes, goal / length, area / length), stop)
         total = read(t, work)
-        return t, choose(rng.random() * total, work) if total > 0 else NO_JUMP
+        return t, choose(level * total, work) if total > 0 else NO_JUMP
 
     return step

@@ -221,6 +221,7 @@ def _result(job: _Job, course: Course, subjects: list[_Subject]) -> ParticleResu
         _population=summaries[:, POPULATION].astype(np.int64),
         _ess=summaries[:, ESS],
         _replay=job.replay,
+        _earlier=before.log_likelihood,
         _carry=_Carry(
             line.ending,
             subjects[-1].population,

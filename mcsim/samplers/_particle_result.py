@@ -83,6 +83,15 @@ class ParticleResult(FilterResult):
             return super().__repr__()
         return f"<ParticleResult: {len(self.times):,} rows, log-likelihood {self.estimate}>"
 
+    def _quantiles(self, levels: np.ndarray) -> np.ndarray:
+        if self._laws is not None:
+            return super()._quantiles(levels)
+        return self._replay(
+            lambda cloud: np.quantile(
+                cloud.x, levels, axis=0, weights=cloud.weights, method="inverted_cdf"
+            )
+        )
+
 
 def _apply(function: Callable[[Any], Any], x: np.ndarray) -> np.ndarray:
     table = tabulate("function(x)", lambda x, p: function(x), x, pack({}), signed=True)[0]

@@ -29,7 +29,7 @@ from ._channels import (
     channels,
     fail,
 )
-from ._next_jump import NO_JUMP, bounded_reader, chooser, stepper
+from ._next_jump import NO_JUMP, Draws, bounded_reader, chooser, stepper
 from ._paths import Paths
 from ._quadrature import NUDGE, integrator
 from ._records import Record, join
@@ -37,7 +37,6 @@ from ._walk import TOLERANCE, Walk, knots, probe_times
 from ._weights import Weights, check_support
 
 _LARGEST_LOG_BOUND = math.log(1e7)
-_TRIES_IN_A_STEP = 16  # On average; a step must end, so that the kernel can be interrupted.
 _NEARBY_STATES = 200
 _ROUND_PATHS = 2**18
 
@@ -90,6 +89,7 @@ def rejection_sample(
     if whole:
         pair = channel_pair(target, proposal.replace(initial=target.initial))
     view = channels(pair.proposal, like=pair) if whole else pair
+    duration = 0.0 if block_duration is None else positive("block_duration", block_duration)
     walk = Walk(
         view,
         stepper(view) if whole else _block_step(pair),
@@ -97,9 +97,7 @@ def rejection_sample(
         times=times,
         tolerance=tolerance,
         max_jumps=max_jumps,
-        block_duration=0.0
-        if block_duration is None
-        else positive("block_duration", block_duration),
+        block_duration=None if whole else duration,
     )
     check_support(pair, walk.horizon)
     if whole:
@@ -123,7 +121,7 @@ def _check_boundable(pair: Channels) -> None:
 
 
 def _block_step(pair: Channels) -> Kernel:
-    """A step, as in `_next_jump`, that tries blocks until one is accepted.
+    """A step, as in `_next_jump`, that tries one block, and stays at t if that is rejected.
 
     A block ends at the proposal's first jump or after a time d. Let R be the largest ratio of a
     bound to the proposal's rate, or 1 if that is more, and e the most by which the proposal's total
@@ -137,7 +135,7 @@ def _block_step(pair: Channels) -> Kernel:
     read_target = bounded_reader(pair)
     integral = integrator(read_target)
 
-    def step(t: float, end: float, rng: np.random.Generator, work: Work) -> tuple[float, int]:
+    def step(t: float, end: float, draws: Draws, work: Work) -> tuple[float, int]:
         proposed = abs(read_proposal(t, work))
         ceiling = read_upper(min(t * (1 + NUDGE), end), work)
         if not varies and ceiling == 0:
@@ -161,24 +159,22 @@ def _block_step(pair: Channels) -> Kernel:
         if log_bound > _LARGEST_LOG_BOUND:
             fail(work, HOPELESS, t)
 
-        while True:
-            work.notes[TRIED] += 1
-            time, channel = t + rng.standard_exponential() / proposed, NO_JUMP
-            # The block is accepted if the target's integrated rate is less than `room`.
-            room = rng.standard_exponential() - log_bound
-            if time < stop:
-                channel = choose(rng.random() * proposed, work)
-                if varies:
-                    read_target(time, work)
-                room += math.log(work.rates[TARGET, channel] / work.rates[PROPOSAL, channel])
-            else:
-                time = stop
-            room += proposed * (time - t)
-            if room > 0 and room > (integral(t, time, work) if varies else ceiling * (time - t)):
-                work.notes[ACCEPTED] += 1
-                return time, channel
-            if work.notes[TRIED] % _TRIES_IN_A_STEP == 0:
-                return t, NO_JUMP
+        level, wait, room = draws
+        time, channel = t + wait / proposed, NO_JUMP
+        if time < stop:
+            channel = choose(level * proposed, work)
+            if varies:
+                read_target(time, work)
+            room += math.log(work.rates[TARGET, channel] / work.rates[PROPOSAL, channel])
+        else:
+            time = stop
+        # Now weight / C beats exp(-draw) if the target's integrated rate is less than `room`.
+        room += proposed * (time - t) - log_bound
+        work.notes[TRIED] += 1
+        if room > 0 and room > (integral(t, time, work) if varies else ceiling * (time - t)):
+            work.notes[ACCEPTED] += 1
+            return time, channel
+        return t, NO_JUMP
 
     return step
 

@@ -7,20 +7,22 @@ interrupted.
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._checks import count, positive
-from .._compile import compiled
+from .._compile import compiled, jit
 from .._errors import InputError, SamplingError
 from .._intrinsics import borrowed
 from .._limits import check_limit
 from .._random import stream
 from .._threads import thread_map
+from .._vector_math import log
 from ..models._validation import float_array
 from ._channels import ACCEPTED, BLOCK, TARGET, TRIED, Channels, Kernel, Work
+from ._normals import LANES, fill_uniform, random_words
 from ._records import Jumps, Record, Snapshots, join, read_states
 
 TOLERANCE = 1e-9
@@ -81,7 +83,10 @@ def probe_times(horizon: float) -> np.ndarray:
 
 
 class Walk:
-    """A checked request for paths of `model`'s target, whose jumps `step` draws."""
+    """A checked request for paths of `model`'s target, whose jumps `step` draws.
+
+    `block_duration` is given for block rejection alone; zero leaves the choice to the step.
+    """
 
     def __init__(
         self,
@@ -92,13 +97,14 @@ class Walk:
         times: ArrayLike | None,
         tolerance: float,
         max_jumps: int | None,
-        block_duration: float = 0.0,
+        block_duration: float | None = None,
     ) -> None:
         self.model = model
         self.horizon = positive("horizon", horizon)
         self.times = None if times is None else np.unique(checked_times("times", times, horizon))
         self.tolerance = checked_tolerance(tolerance)
-        self._block_duration = block_duration
+        self._block_duration = block_duration or 0.0
+        self._draws = 2 if block_duration is None else 3
         self._knots = knots(model, self.horizon)
         self._starts, self._law = model.target._initial_law()
         self._pace = first_rate(model, self.horizon) * self.horizon
@@ -165,26 +171,30 @@ class Walk:
     ) -> Iterator[tuple[int, Batch]]:
         """Each batch, after the number of its first path. Adds its jumps to `counts`."""
         n, dimension = starts.shape
-        rows = max(256, min(_BUFFER_ROWS, 4 * _BUFFER_ROWS // dimension))
-        offsets = np.zeros(min(n, rows) + 2, np.int64)
-        times, channels = np.empty(rows), np.empty(rows, np.int32)
-        states = np.empty((rows, dimension), np.int64)
+        most = max(256, min(_BUFFER_ROWS, 4 * _BUFFER_ROWS // dimension))
+        offsets = np.zeros(min(n, most) + 2, np.int64)
+        times, channels = np.empty(most + 1), np.empty(most + 1, np.int32)
+        states = np.empty((most + 1, dimension), np.int64)
+        space = np.empty(self._draws * most)
         times[0], states[0], work.state[:] = 0.0, starts[0], starts[0]
         first, t, steps = 0, 0.0, 0
+        turns = int(min(256 + 2 * n * (1 + self._pace), most))
         while first < n:
+            draws = space[: self._draws * turns].reshape(-1, turns)
+            _fill_draws(random_words(rng, 3, LANES), draws)
             with self.model.explained(work):
                 finished, used, t = self._kernel(
-                    rng, work, self._knots, starts[first:], t, offsets, times, states, channels
+                    draws, work, self._knots, starts[first:], t, offsets, times, states, channels
                 )
             paths = min(finished + 1, n - first)
             offsets[paths] = used
             jumps = counts[first : first + paths]
             jumps += offsets[1 : paths + 1] - offsets[:paths] - 1
-            steps = 0 if finished else steps + rows
+            steps = 0 if finished else steps + turns
             self._check_progress(jumps.max(), steps, work, None if finished else t)
             yield first, Batch(offsets[: paths + 1], times, states, channels, finished)
             times[0], states[0] = times[used - 1], states[used - 1]
-            first += finished
+            first, turns = first + finished, min(2 * turns, most)
 
     def _check_progress(self, jumps: int, steps: int, work: Work, t: float | None) -> None:
         if jumps <= self._max_jumps and steps <= _STEPS_PER_JUMP * max(self._max_jumps, 1e6):
@@ -218,11 +228,20 @@ def first_rate(model: Channels, horizon: float) -> float:
     return float(rates.sum(axis=1).mean())
 
 
+@jit
+def _fill_draws(words: np.ndarray, draws: np.ndarray) -> None:
+    """Uniform numbers in the first row and exponential ones in the rest, all in vector code."""
+    fill_uniform(words, draws.ravel())
+    rest = draws[1:].ravel()
+    for i in range(len(rest)):
+        rest[i] = -log(rest[i])
+
+
 def _walker(model: Channels, step: Kernel) -> Kernel:
     move, dimension = model.move, model.dimension
 
     def walk(
-        generator: Any,
+        draws: np.ndarray,
         memory: Work,
         knots: np.ndarray,
         starts: np.ndarray,
@@ -233,14 +252,17 @@ def _walker(model: Channels, step: Kernel) -> Kernel:
         channels: np.ndarray,
     ) -> tuple[int, int, float]:
         """Go on from time t and row 0. Returns the paths finished, the rows used and the time."""
-        rng, work = borrowed(generator), borrowed(memory)
+        work = borrowed(memory)
         horizon = knots[len(knots) - 1]
         path, row, piece, end = 0, 1, 0, knots[0]
-        for _ in range(len(times) - 1):
+        head = work.state[0]
+        for turn in range(draws.shape[1]):
+            # This changes nothing, but lets the compiler keep a scalar state in a register.
+            work.state[0] = head
             while end <= t:
                 piece += 1
                 end = knots[piece]
-            t, channel = step(t, end, rng, work)
+            t, channel = step(t, end, (draws[0, turn], draws[1, turn], draws[-1, turn]), work)
             if t >= horizon:
                 path += 1
                 offsets[path] = row
@@ -253,9 +275,10 @@ def _walker(model: Channels, step: Kernel) -> Kernel:
                 move(work, channel)
             else:
                 continue
-            times[row], channels[row] = t, channel
+            head = work.state[0]
             for i in range(dimension):
                 states[row, i] = work.state[i]
+            times[row], channels[row] = t, channel
             row += 1
         return path, row, t
 

@@ -35,7 +35,7 @@ class Walk:
     def __init__(
         self, step: Function, name: str, *, vector: bool, vector_noise: bool, back: bool = False
     ) -> None:
-        self._name, self._vector, self._vector_noise, self._back = name, vector, vector_noise, back
+        self._name, self._vector, self._vector_noise, self.back = name, vector, vector_noise, back
         state = _vector if vector else _number
         noise = _vector if vector_noise else _number
 
@@ -67,15 +67,15 @@ class Walk:
     def __call__(self, paths: np.ndarray, z: np.ndarray, first: int, p: Any) -> None:
         """Fill one set of `paths`, and refuse a state that is not finite."""
         self.fill(paths[None], z[None], np.array([first]), p)
-        if not np.isfinite(paths[0 if self._back else -1].sum()):
+        if not np.isfinite(paths[0 if self.back else -1].sum()):
             self.refuse(paths, z, first)
 
     def refuse(self, paths: np.ndarray, z: np.ndarray, first: int) -> None:
         """Raise an error that gives the arguments of the first step to leave the finite states."""
         good = np.isfinite(paths).all(axis=1)
-        for s, i in np.argwhere(good[1:] & ~good[:-1] if self._back else good[:-1] & ~good[1:])[:1]:
+        for s, i in np.argwhere(good[1:] & ~good[:-1] if self.back else good[:-1] & ~good[1:])[:1]:
             x, result = (_shown(paths[s + j, :, i], self._vector) for j in (0, 1))
-            x, result = (result, x) if self._back else (x, result)
+            x, result = (result, x) if self.back else (x, result)
             noise = _shown(z[s, :, i], self._vector_noise)
             raise InputError(f"{self._name}(k={first + s}, x={x}, z={noise}, p) returned {result}")
 

@@ -6,6 +6,7 @@ that kills its workers, and runs tasks in the driver when the cluster has one th
 
 import contextlib
 import itertools
+import logging
 import math
 import queue
 import time
@@ -35,6 +36,8 @@ def connected(address: str, wait: float) -> Iterator[None]:
         client = Client(address, timeout=min(wait, 30), set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"cannot reach a Dask scheduler at {address}: {error}") from None
+    # If the scheduler is lost, the client would log a page of tracebacks before our one message.
+    logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
     with client, joblib.parallel_config("dask", client=client, wait_for_workers_timeout=wait):
         yield
 

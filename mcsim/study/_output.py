@@ -26,6 +26,8 @@ from ._worker import Batch
 #: The result file is rewritten at most this often, and for at most this share of the time.
 _SAVE_SECONDS, _SAVE_SHARE = 60.0, 0.01
 
+_ACCEPT = ". If the saved results are still right, use accept_changes=True or --accept-changes"
+
 
 @dataclass
 class Setup:
@@ -94,7 +96,7 @@ class Output:
         self._started = False
         self._save_at = time.monotonic() + _SAVE_SECONDS
 
-    def resume(self) -> Results:
+    def resume(self, accept_changes: bool) -> Results:
         """All that earlier runs finished, on a grid with room for this run too."""
         saved = self._read_saved()
         earlier = [] if saved is None else [self._setup_of(saved)]
@@ -107,7 +109,7 @@ class Output:
                 earlier.append(Setup(**record["setup"]))
         setup = self._setup
         if earlier:
-            self._continue(earlier[-1])
+            self._continue(earlier[-1], accept_changes)
         grid, replications = setup.grid, setup.replications
         for other in earlier:
             grid, replications = union(grid, other.grid), max(replications, other.replications)
@@ -144,7 +146,7 @@ class Output:
             "as it is. Choose another output"
         )
 
-    def _continue(self, earlier: Setup) -> None:
+    def _continue(self, earlier: Setup, accept_changes: bool) -> None:
         """Refuse to mix the results of different studies; else carry on from `earlier`."""
         setup = self._setup
         setup.seed = earlier.seed if setup.seed is None else setup.seed
@@ -157,20 +159,21 @@ class Output:
         differences = [
             describe_change(name, earlier.ingredients[name], setup.ingredients[name])
             for name in changed(earlier.ingredients, setup.ingredients)
-            if name not in earlier.volatile
+            if name not in earlier.volatile and not accept_changes
         ][:5]
         if differences:  # Another Python compiles the same source to other code.
             differences += [update for update in updates if update.startswith("python")]
+        advice = _ACCEPT
         if earlier.grid.keys() != setup.grid.keys():
-            differences.insert(
-                0, f"the grid was over {[*earlier.grid]} and is over {[*setup.grid]}"
-            )
+            names = f"the grid was over {[*earlier.grid]} and is now over {[*setup.grid]}"
+            differences, advice = [names, *differences], ""
         if earlier.seed != setup.seed:
-            differences.insert(0, f"the seed was {earlier.seed} and is now {setup.seed}")
+            seeds = f"the seed was {earlier.seed} and is now {setup.seed}"
+            differences, advice = [seeds, *differences], ""
         if differences:
             error = StaleOutputError(
                 f"{self.path} holds a different study: {'; '.join(differences)}. It was left as it "
-                "is. Choose another output, or start again with fresh=True or --fresh"
+                f"is. Choose another output, or start again with fresh=True or --fresh{advice}"
             )
             error.origin = earlier.origin
             raise error

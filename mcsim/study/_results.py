@@ -47,6 +47,8 @@ class Results:
         for column in batch.columns:
             self._store(column._replace(trials=here(column.trials)))
         failures = {int(here(trial)): message for trial, message in batch.failures.items()}
+        for retried in here(batch.trials)[self.status[here(batch.trials)] == FAILED].tolist():
+            del self.failures[retried]
         self.failures |= failures
         self.status[here(batch.trials)] = DONE
         self.status[list(failures)] = FAILED

@@ -16,6 +16,7 @@ from .._errors import McsimError, SamplingError, warn
 from .._labels import terminal_text
 from .._limits import check_limit, current_limits
 from .._random import RandomSource, root_seed
+from .._threads import worker_count
 from .._version import __version__
 from . import _warnings
 from ._execute import execute
@@ -35,19 +36,32 @@ _LIBRARIES = ("numpy", "scipy", "numba", "xarray", "joblib")
 
 
 class Run:
-    """A request to run a study. `origin` is stored with the result, for the command line."""
+    """A request to run a study, with the options of `Study.run`.
+
+    `origin` is stored with the result, for the command line to find its script and its parts.
+    """
 
     def __init__(
-        self, study: "Study", replications: int | None, rng: RandomSource, origin: dict[str, Any]
+        self,
+        study: "Study",
+        origin: dict[str, Any],
+        *,
+        replications: int | None,
+        rng: RandomSource,
+        n_jobs: int | None,
+        accept_changes: bool,
+        progress: bool = True,
     ) -> None:
         self._study, self._origin = study, origin
+        self._n_jobs = None if n_jobs is None else worker_count(n_jobs)
+        self._accept_changes, self._progress = accept_changes, progress
         wanted = study.replications if replications is None else replications
         self._replications = count("replications", wanted)
         check_limit("study_trials", cell_count(study.grid) * self._replications, "the study")
         self._seed = None if rng is None else root_seed(rng)
         self._first_traceback = ""
 
-    def complete(self, path: Path | None, n_jobs: int | None, progress: bool) -> xr.Dataset:
+    def complete(self, path: Path | None) -> xr.Dataset:
         """Compute whatever `path`, which the caller has locked, does not hold yet."""
         grid, replications = self._study.grid, self._replications
         recipe = ingredients(self._study.trial) if path else {}
@@ -55,14 +69,15 @@ class Run:
             self._seed, grid, replications, recipe, _versions(), self._origin
         )
         self._output = output = Output(path, setup) if path else None
-        self._results = results = output.resume() if output else Results(grid, replications)
+        results = output.resume(self._accept_changes) if output else Results(grid, replications)
+        self._results = results
         if setup.seed is None:
             setup.seed = root_seed(None)
         self._truths = true_values(self._study.truth, grid)
         job = Job(self._study.trial, setup.grid, setup.replications, setup.seed, current_limits())
         job.watch = output is not None
         try:
-            self._compute(job, n_jobs, progress)
+            self._compute(job)
         except (KeyboardInterrupt, McsimError) as error:
             if output and (results.status != PENDING).any():
                 if isinstance(error, KeyboardInterrupt):
@@ -82,14 +97,15 @@ class Run:
             warn(message)
         return runs
 
-    def _compute(self, job: Job, n_jobs: int | None, progress: bool) -> None:
+    def _compute(self, job: Job) -> None:
         results, output = self._results, self._output
         trials = results.trials_of(self._study.grid, self._replications)
-        total, trials = len(trials), trials[results.status[trials] == PENDING]
+        total, status = len(trials), results.status[trials]
+        trials = trials[status != DONE if self._accept_changes else status == PENDING]
         title = terminal_text(output.path.stem) if output else "replications"
         with (
-            progress_bar(title, total - len(trials), total, wanted=progress) as advance,
-            contextlib.closing(execute(job, trials, n_jobs)) as batches,
+            progress_bar(title, total - len(trials), total, wanted=self._progress) as advance,
+            contextlib.closing(execute(job, trials, self._n_jobs)) as batches,
         ):
             for batch in batches:
                 results.add(batch)

@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any
 from .._checks import count
 from .._errors import InputError
 from .._random import RandomSource
-from .._threads import worker_count
 from ._grid import checked_grid
 from ._truth import Truth
 
@@ -68,6 +67,7 @@ class Study:
         n_jobs: int | None = None,
         out: str | os.PathLike[str] | None = None,
         fresh: bool = False,
+        accept_changes: bool = False,
         progress: bool = True,
     ) -> "xr.Dataset":
         """Run the trials, and return their results over (settings..., replication, own axes...).
@@ -86,18 +86,26 @@ class Study:
             out: A netCDF file to save to. What it and its checkpoint already hold is not computed
                 again, and is never discarded. A file made by another trial or seed is refused.
             fresh: Start from nothing, after moving `out` into the folder ``previous`` beside it.
+            accept_changes: Keep what `out` holds although the trial has changed, as after a fix
+                that alters no finished result, and run the failed replications again.
             progress: Whether to show a progress bar, if standard error is a terminal.
         """
         from ._output import locked, move_output
         from ._run import Run
 
-        if n_jobs is not None:
-            worker_count(n_jobs)
         if out is not None and not isinstance(out, str | os.PathLike):
             raise InputError(f"out must be the path of a file, not {out!r}")
-        run = Run(self, replications, rng, origin={})
+        run = Run(
+            self,
+            {},
+            replications=replications,
+            rng=rng,
+            n_jobs=n_jobs,
+            accept_changes=accept_changes,
+            progress=progress,
+        )
         path = None if out is None else Path(out).expanduser()
         with locked(path) if path else contextlib.nullcontext():
             if path and fresh:
                 move_output(path, path.parent / "previous" / path.name)
-            return run.complete(path, n_jobs, progress)
+            return run.complete(path)

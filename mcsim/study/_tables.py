@@ -47,7 +47,7 @@ def format_table(table: pd.DataFrame, format: str = "text") -> str:
 def format_tables(tables: Mapping[str, pd.DataFrame], format: str) -> str:
     """Several tables under their titles. As CSV they are one table, with a column for the title."""
     if len(tables) == 1:
-        return format_table(*tables.values(), format)
+        return format_table(next(iter(tables.values())), format)
     if format == "csv" and tables:
         flat = [
             pd.DataFrame({k: pd.Series(v, dtype=object) for k, v in _named_values(table)})

@@ -83,7 +83,7 @@ def unnamed_dims(name: str, ndim: int) -> list[str]:
 
 def _floats(name: str, item: Any) -> np.ndarray:
     if isinstance(item, np.ma.MaskedArray):
-        item = item.astype(float).filled(math.nan)
+        item = np.ma.filled(item.astype(float), math.nan)
     try:
         numbers = np.asarray(item)
         if numbers.dtype.kind in "biuf":

@@ -220,6 +220,20 @@ def test_comments_may_change_and_a_fresh_start_keeps_the_old_file(out):
     assert_identical(mc.load(out.parent / "previous" / out.name), first)
 
 
+def test_an_accepted_fix_keeps_the_results_and_retries_the_failures(out):
+    with pytest.warns(mc.McsimWarning, match="1 of 5 replications failed"):
+        mc.Study(counted(OSError, at=2)[0]).run(5, rng=0, out=out)
+    fixed, calls = counted()
+    with pytest.raises(mc.InputError, match="accept_changes=True"):
+        mc.Study(fixed).run(5, rng=0, out=out)
+    with pytest.raises(mc.InputError, match="the seed was"):
+        mc.Study(fixed).run(5, rng=1, out=out, accept_changes=True)
+    runs = mc.Study(fixed).run(5, rng=0, out=out, accept_changes=True)
+    assert_identical(mc.Study(fixed).run(5, rng=0, out=out), runs)
+    assert len(calls) == 1
+    assert_identical(runs, mc.Study(fixed).run(5, rng=0))
+
+
 def test_the_output_may_be_open_elsewhere(out):
     study = mc.Study(counted()[0])
     first = study.run(4, rng=0, out=out)

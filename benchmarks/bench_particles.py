@@ -1,0 +1,110 @@
+"""The particle filter against `particles`, on events whose intensity is exp(OU); and its threads."""
+
+import json
+import math
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import scipy.stats
+from harness import Row, best_times
+
+import mcsim as mc
+
+HERE = Path(__file__).parent
+PEER_ENVIRONMENT = HERE.parent / ".venv-particles"
+PULL, SIGMA, EVENTS = 0.5, 0.5, 1000
+#: For each number of particles: the speed-up to reach, and the runs that estimate the variance.
+SIZES = {1_000: (4, 60), 10_000: (2, 30)}
+
+
+def transition(x, dt, z, p):
+    decay = math.exp(-p.pull * dt)
+    return decay * x + p.sigma * math.sqrt((1 - decay**2) / (2 * p.pull)) * z
+
+
+SIGNAL = mc.Diffusion(
+    drift=lambda x, p: -p.pull * x,
+    volatility=lambda x, p: p.sigma,
+    initial=scipy.stats.norm(0, SIGMA / math.sqrt(2 * PULL)),
+    params={"pull": PULL, "sigma": SIGMA},
+    transition=transition,
+)
+MODEL = mc.MMPP(SIGNAL, intensity=lambda x, p: math.exp(x))
+
+
+def peer_python() -> Path:
+    """The interpreter of the peer's own environment, since the peer needs NumPy below 2."""
+    python = PEER_ENVIRONMENT / "bin" / "python"
+    run = partial(subprocess.run, capture_output=True, text=True, timeout=900)
+    if not python.exists():
+        run([sys.executable, "-m", "venv", PEER_ENVIRONMENT], check=True)
+    if run([python, "-c", "import particles"]).returncode:
+        print(f"Installing particles into {PEER_ENVIRONMENT.name}", file=sys.stderr)
+        run([python, "-m", "pip", "install", "--quiet", "particles"], check=True)
+    return python
+
+
+def ours(data: mc.Events, n: int, seed: int) -> tuple[float, float]:
+    """The seconds that one run takes, and its log-likelihood."""
+    start = time.perf_counter()
+    result = mc.particle_filter(MODEL, data, n=n, rng=seed, max_step=math.inf)
+    return time.perf_counter() - start, result.log_likelihood
+
+
+def against_peer(data: mc.Events) -> Iterator[Row]:
+    """The two take turns, and the peer times itself. Both keep each event's mean and variance."""
+    command = [peer_python(), HERE / "peer_particles.py"]
+    options = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command, env=os.environ | {"OMP_NUM_THREADS": "1"}, **options) as peer:
+
+        def theirs(n: int) -> tuple[float, float]:
+            print(n, file=peer.stdin, flush=True)
+            answer = peer.stdout.readline().split()
+            if not answer:
+                raise subprocess.SubprocessError("the peer stopped")
+            return float(answer[0]), float(answer[1])
+
+        gaps = np.diff(data.times, prepend=data.start).tolist()
+        print(json.dumps({"gaps": gaps, "pull": PULL, "sigma": SIGMA}), file=peer.stdin)
+        for n, (target, repeats) in SIZES.items():
+            runs = np.array([(ours(data, n, seed), theirs(n)) for seed in range(repeats)])
+            seconds, answers = runs[..., 0].min(axis=0), runs[..., 1]
+            variances = answers.var(axis=0, ddof=1)
+            apart = np.diff(answers.mean(axis=0) + variances / 2).item()
+            assert abs(apart) < 5 * math.sqrt(variances.sum() / repeats), "the answers differ"
+            yield Row(task(n), "particles", *seconds, at_least=target, floor=floor(n))
+            note = f"variances {variances[0]:.2g} and {variances[1]:.2g}, from {repeats} runs each"
+            yield Row(f"{task(n)}: variance × time", "particles", *seconds * variances, note=note)
+
+
+def task(n: int) -> str:
+    return f"particle filter, {EVENTS:,} events, n = {n:,}"
+
+
+def floor(n: int) -> float:
+    """The time that NumPy takes to draw one normal for each particle and event."""
+    rng, out = np.random.Generator(np.random.SFC64(0)), np.empty(n)
+    return best_times(lambda: [rng.standard_normal(out=out) for _ in range(EVENTS)])[0]
+
+
+def rows() -> Iterator[Row]:
+    record = mc.simulate(MODEL, horizon=1.5 * EVENTS, rng=0)
+    data = mc.Events(record.times[:EVENTS], start=0.0)
+    try:
+        yield from list(against_peer(data))
+    except (OSError, subprocess.SubprocessError) as error:
+        print(error, getattr(error, "stderr", None) or "", file=sys.stderr)
+        note = "particles could not be installed or run"
+        for n, (target, _) in SIZES.items():
+            (seconds,) = best_times(partial(ours, data, n, 0))
+            yield Row(task(n), "particles", seconds, math.nan, target, floor=floor(n), note=note)
+
+    run = partial(mc.particle_filter, MODEL, data, n=100_000, rng=0, max_step=math.inf)
+    two, one = best_times(partial(run, n_jobs=2), run, repeats=3)
+    yield Row(f"{task(100_000)}, n_jobs=2", "n_jobs=1", two, one, at_least=1.7)

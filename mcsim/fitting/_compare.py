@@ -1,0 +1,201 @@
+"""Bayes factors between models of the same observations."""
+
+import math
+from collections.abc import Hashable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._checks import one_of
+from .._errors import InputError
+from .._random import RandomSource, root_seed, stream
+from ..data._events import Events
+from ..models._diffusion import Diffusion
+from ..models._discrete_chain import DiscreteChain
+from ..models._gaps import observed_gaps
+from ..models._markov_chain import MarkovChain
+from ..models._timeline import observes, timeline
+from ..oracles._bridge import log_densities
+from ..oracles._filter import exact_filter
+from ..samplers._particle_filter import particle_filter
+from ._result import Fit
+
+
+class Comparison(pd.DataFrame):
+    """The table from `compare`: a DataFrame with a row for each model, and one more attribute.
+
+    Its columns are ``log_bayes_factor`` and ``log_likelihood``, each with its Monte Carlo
+    ``_stderr``; ``method``, which is "exact", "grid" or "particles"; and ``basis``, which is
+    "given parameters", "BIC" or "held-out data".
+
+    Attributes:
+        running: The log Bayes factors of the data up to each row, with the time as index and a
+            column for each model. A BIC penalty is charged at the start.
+    """
+
+    _metadata = ["running"]  # noqa: RUF012
+    running: pd.DataFrame
+
+
+class _Score(NamedTuple):
+    log_likelihood: float
+    stderr: float
+    method: str
+    times: np.ndarray
+    log_predictive: np.ndarray
+
+
+def compare(
+    models: Mapping[Hashable, Any],
+    data: Any = None,
+    *,
+    reference: Hashable | None = None,
+    method: str = "auto",
+    grid: Any = None,
+    n: int = 10_000,
+    max_step: float | None = None,
+    rng: RandomSource = None,
+    n_jobs: int = 1,
+) -> Comparison:
+    """The log Bayes factor of each model against one of them; above zero favours the model.
+
+    A `Fit` is scored by its likelihood if `data` are new to it. On its own data it pays
+    ``n_parameters · log(n_observations) / 2``, which is Schwarz's approximation (BIC).
+
+    Args:
+        models: Models or fits by name. Their signals may differ in any way, but their likelihoods
+            must be densities of the same observations.
+        data: The observations; by default, those that the fits were made on.
+        reference: The name of the model to hold the others against. By default it is the first
+            that can produce the data.
+        method: "auto" is exact for a finite chain, takes a grid for a diffusion that has one
+            dimension or a `grid`, and particles otherwise. "exact" and "particles" force one way.
+        grid: As for `exact_filter`: one for every diffusion, or a dict of them by name.
+        n: The number of particles, as for `particle_filter`.
+        max_step: As for `particle_filter`.
+        rng: A seed, SeedSequence or Generator. Each model has its own stream.
+        n_jobs: The number of threads for the particles.
+    """
+    one_of("method", method, ("auto", "exact", "particles"))
+    if not isinstance(models, Mapping) or len(models) < 2:
+        raise InputError('compare needs a dict of two or more models, as in {"one": a, "two": b}')
+    fits = {name: entry for name, entry in models.items() if isinstance(entry, Fit)}
+    plain = {name: fits[name].model if name in fits else entry for name, entry in models.items()}
+    data = _common_data(fits) if data is None else data
+    _check_alike(plain, data)
+    if reference is not None:
+        one_of("reference", reference, models)
+    grids = grid if isinstance(grid, Mapping) else dict.fromkeys(models, grid)
+    for name in grids:
+        one_of("a name in grid", name, models)
+
+    seed, options = root_seed(rng), {"n": n, "max_step": max_step, "n_jobs": n_jobs}
+    scores = {
+        name: _score(model, data, method, grids.get(name), options | {"rng": stream(seed, i)})
+        for i, (name, model) in enumerate(plain.items())
+    }
+    own = {name: fit for name, fit in fits.items() if _same_data(fit._data, data)}
+    penalties = {name: fit.bic / 2 + fit.log_likelihood for name, fit in own.items()}
+    bases = dict.fromkeys(fits, "held-out data") | dict.fromkeys(own, "BIC")
+    return _table(scores, penalties, bases, _reference(scores, reference))
+
+
+def _same_data(one: Any, other: Any) -> bool:
+    """Whether the rows are the same, though perhaps read twice or given another window."""
+    if type(one) is not type(other) or not np.array_equal(one.times, other.times):
+        return False
+    if one.values is None or other.values is None:
+        return True
+    return np.array_equal(one.values, other.values, equal_nan=True)
+
+
+def _common_data(fits: Mapping[Hashable, Fit]) -> Any:
+    sets = [fit._data for fit in fits.values()]
+    if not sets or not all(_same_data(sets[0], data) for data in sets):
+        raise InputError("compare needs data, unless it is given fits that share theirs")
+    return sets[0]
+
+
+def _density_of(model: Any, data: Any) -> str:
+    """What the likelihood is a density of. A model that cannot read the data raises an error."""
+    if isinstance(model, DiscreteChain):
+        observed_gaps(model, data)
+        return "the samples after each subject's first"
+    timeline(model, data)
+    if isinstance(model, MarkovChain) and not isinstance(data, Events):
+        return "the symbols after each subject's first (a CTHMM with the identity emits that too)"
+    return observes(model, data)
+
+
+def _check_alike(models: Mapping[Hashable, Any], data: Any) -> None:
+    densities = {}
+    for name, model in models.items():
+        try:
+            densities[name] = _density_of(model, data)
+        except InputError as error:
+            raise InputError(f"{name!r} cannot be compared: {error}") from error
+    if len(set(densities.values())) > 1:
+        listed = "; ".join(f"{name!r} explains {what}" for name, what in densities.items())
+        raise InputError(f"these likelihoods are densities of different things: {listed}")
+
+
+def _score(model: Any, data: Any, method: str, grid: Any, options: dict[str, Any]) -> _Score:
+    if isinstance(model, DiscreteChain):
+        return _score_discrete(model, data, method)
+    signal = getattr(model, "signal", model)
+    continuous = isinstance(signal, Diffusion)
+    if method == "particles" or (
+        method == "auto" and continuous and grid is None and signal.dimension > 1
+    ):
+        result = particle_filter(model, data, **options)
+        stderr, used = result.estimate.stderr, "particles"
+    else:
+        result = exact_filter(model, data, grid=grid if continuous else None)
+        stderr, used = 0.0, "grid" if continuous else "exact"
+    return _Score(result.log_likelihood, stderr, used, result.times, result.log_predictive)
+
+
+def _score_discrete(chain: DiscreteChain, data: Any, method: str) -> _Score:
+    gaps = observed_gaps(chain, data)
+    if method == "particles" or gaps.vector:
+        raise InputError("a chain in discrete time is compared exactly, and in one dimension only")
+    ends = [subject.times[~np.isnan(subject.values)][1:] for subject in data.split()]
+    densities = log_densities(chain, gaps)
+    return _Score(float(densities.sum()), 0.0, "exact", np.concatenate(ends), densities)
+
+
+def _reference(scores: Mapping[Hashable, _Score], asked: Hashable | None) -> Hashable:
+    possible = [name for name, score in scores.items() if score.log_likelihood > -math.inf]
+    if not possible:
+        raise InputError("every model gives these data a likelihood of zero")
+    if asked is not None and asked not in possible:
+        raise InputError(f"the reference, {asked!r}, gives these data a likelihood of zero")
+    return possible[0] if asked is None else asked
+
+
+def _table(
+    scores: Mapping[Hashable, _Score],
+    penalties: Mapping[Hashable, float],
+    bases: Mapping[Hashable, str],
+    reference: Hashable,
+) -> Comparison:
+    base, rows, running = scores[reference], [], []
+    for name, score in scores.items():
+        charge = penalties.get(name, 0.0) - penalties.get(reference, 0.0)
+        error = 0.0 if name == reference else math.hypot(score.stderr, base.stderr)
+        running.append(np.cumsum(score.log_predictive - base.log_predictive) - charge)
+        rows.append(
+            {
+                "log_bayes_factor": score.log_likelihood - base.log_likelihood - charge,
+                "log_bayes_factor_stderr": error,
+                "log_likelihood": score.log_likelihood,
+                "log_likelihood_stderr": score.stderr,
+                "method": score.method,
+                "basis": bases.get(name, "given parameters"),
+            }
+        )
+    names = pd.Index(list(scores), name="model", tupleize_cols=False)
+    table = Comparison(rows, index=names)
+    table.running = pd.DataFrame(np.transpose(running), pd.Index(base.times, name="time"), names)
+    return table

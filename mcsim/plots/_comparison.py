@@ -1,0 +1,34 @@
+"""The log Bayes factors of a comparison, over time."""
+
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+from .._labels import plot_text
+
+
+def plot_comparison(table: Any, *, ax: Any = None) -> Any:
+    """Draw each model's log Bayes factor as the data arrive, from the table that `compare` gave.
+
+    A bar at the end spans two Monte Carlo standard errors each way. Subjects whose times overlap
+    are laid end to end, by row. Returns the axes.
+    """
+    import matplotlib.pyplot as plt
+
+    running = getattr(table, "running", None)
+    if running is None:
+        raise InputError("plot_comparison needs the table as compare returned it")
+    ax = ax or plt.subplots(layout="constrained")[1]
+    by_time = running.index.is_monotonic_increasing
+    x = running.index.to_numpy() if by_time else np.arange(len(running))
+    for name, column in running.items():
+        y = column.to_numpy()
+        label = plot_text(name) + ("" if np.isfinite(y[-1]) else " (ruled out)")
+        (line,) = ax.plot(x, y, drawstyle="steps-post", label=label)
+        error = table.at[name, "log_bayes_factor_stderr"]
+        if 0 < error < np.inf:
+            ax.errorbar(x[-1], y[-1], 2 * error, color=line.get_color(), capsize=3)
+    ax.set(xlabel="time" if by_time else "row", ylabel="log Bayes factor")
+    ax.legend()
+    return ax
