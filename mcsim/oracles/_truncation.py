@@ -8,8 +8,8 @@ from scipy import sparse
 
 from .._compile import compiled
 from .._errors import InputError
-from .._intrinsics import as_floats, borrowed
 from .._params import pack
+from .._vectors import as_floats, borrow
 from ..models._bytecode import with_tuples
 from ..models._jump_process import JumpProcess
 
@@ -97,7 +97,7 @@ def _filler(model: JumpProcess) -> Callable[..., None]:
     rates = with_tuples(model.rates, 1)
 
     def fill(times: np.ndarray, all_states: np.ndarray, p: Any, table: np.ndarray) -> None:
-        states = borrowed(all_states)
+        states = borrow(all_states)
         for j in range(len(times)):
             for i in range(len(states)):
                 values = as_floats(rates(times[j], states[i], p))

@@ -13,9 +13,9 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from .._errors import InputError, SamplingError
-from .._intrinsics import as_floats
 from .._limits import check_limit
 from .._params import pack
+from .._vectors import as_floats
 from ..models._bytecode import with_tuples
 from ..models._jump_process import JumpProcess
 from ..models._markov_chain import MarkovChain

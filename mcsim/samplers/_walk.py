@@ -15,11 +15,11 @@ from numpy.typing import ArrayLike
 from .._checks import count, positive
 from .._compile import compiled, jit
 from .._errors import InputError, SamplingError
-from .._intrinsics import borrowed
 from .._limits import check_limit
 from .._random import stream
 from .._threads import thread_map
 from .._vector_math import log
+from .._vectors import borrow
 from ..models._validation import float_array
 from ._channels import ACCEPTED, BLOCK, TARGET, TRIED, Channels, Kernel, Work
 from ._normals import LANES, fill_uniform, random_words
@@ -252,7 +252,7 @@ def _walker(model: Channels, step: Kernel) -> Kernel:
         channels: np.ndarray,
     ) -> tuple[int, int, float]:
         """Go on from time t and row 0. Returns the paths finished, the rows used and the time."""
-        work = borrowed(memory)
+        work = borrow(memory)
         horizon = knots[len(knots) - 1]
         path, row, piece, end = 0, 1, 0, knots[0]
         head = work.state[0]

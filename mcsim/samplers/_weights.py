@@ -6,7 +6,7 @@ import numpy as np
 
 from .._compile import compiled
 from .._errors import InputError
-from .._intrinsics import borrowed
+from .._vectors import borrow
 from ._channels import (
     ABOVE_PROPOSAL,
     PROPOSAL,
@@ -118,7 +118,7 @@ def _weigher(pair: Channels) -> Kernel:
         finished: int,
         log_weights: np.ndarray,
     ) -> None:
-        work = borrowed(memory)
+        work = borrow(memory)
         for path in range(len(offsets) - 1):
             last = offsets[path + 1] - 1
             total, piece = log_weights[path], 0
