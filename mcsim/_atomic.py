@@ -24,9 +24,9 @@ def writing_to(path: str | os.PathLike[str]) -> Iterator[None]:
         raise
     except (OSError, RuntimeError) as error:
         cause = getattr(error, "strerror", None) or str(error)
-        if "NetCDF" in cause:  # That library hides the system's own message.
+        if "NetCDF: HDF error" in cause:  # That library hides the system's own message.
             cause += " (is the disk full?)"
-        elif isinstance(error, RuntimeError):
+        elif isinstance(error, RuntimeError) and "NetCDF" not in cause:
             raise
         raise WriteError(
             f"cannot write {path}: {cause}. Whatever was saved before is still whole"

@@ -106,4 +106,5 @@ def script_errors(path: Path) -> Iterator[None]:
         if not lines and not isinstance(error, SyntaxError | TypeError | OSError):
             raise
         place = f"{path}, line {lines[-1]}" if lines else path
-        raise InputError(f"{place}: {type(error).__name__}: {error}") from error
+        said = [f"{place}: {type(error).__name__}: {error}", *getattr(error, "__notes__", ())]
+        raise InputError("\n".join(said)) from error

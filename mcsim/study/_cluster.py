@@ -74,7 +74,7 @@ def run_on_cluster(job: Job, plan: Plan, backend: Any) -> Iterator[Batch]:
     except KilledWorker as error:
         raise SamplingError(
             "every worker that ran one batch of trials died: the trial crashes its process, or "
-            "runs out of memory"
+            f"runs out of memory. {plan.describe_running(job)}"
         ) from error
     except (CancelledError, OSError) as error:
         raise SamplingError(f"the connection to the Dask scheduler was lost: {error}") from error

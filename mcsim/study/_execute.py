@@ -17,6 +17,7 @@ from joblib.parallel import get_active_backend
 
 from .._errors import SamplingError
 from .._threads import worker_count
+from ._grid import cell_at, describe_cell
 from ._shipping import pack
 from ._worker import LONGEST_BATCH_SECONDS, Batch, Job, run_batch, run_locally
 
@@ -53,6 +54,12 @@ class Plan:
         in_time = len(batch.trials) * LONGEST_BATCH_SECONDS / 4 / max(batch.seconds, 1e-6)
         self._size = max(1, min(int(in_time), 8 * self._size, self._largest))
         return batch
+
+    def describe_running(self, job: Job) -> str:
+        """Where the batches that are running begin, as a sentence."""
+        starts = (divmod(first, job.replications) for first in list(self._running)[:4])
+        cells = (cell_at(job.grid, cell) | {"replication": number} for cell, number in starts)
+        return f"The unfinished batches begin at {'; '.join(map(describe_cell, cells))}"
 
     def restart(self) -> None:
         """Put the batches that were running back in line."""
@@ -97,7 +104,7 @@ def _run_in_pool(job: Job, plan: Plan, workers: int, backend: Any) -> Iterator[B
             if (deaths := deaths + 1) == _ATTEMPTS:
                 raise SamplingError(
                     f"a worker died {_ATTEMPTS} times in a row: the trial crashes its process, or "
-                    "runs out of memory"
+                    f"runs out of memory. {plan.describe_running(job)}"
                 ) from error
             plan.restart()
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError
-from .._limits import check_limit
+from .._limits import check_limit, current_limits
 
 Grid = dict[str, list[Any]]
 
@@ -30,8 +30,9 @@ def checked_grid(grid: Mapping[str, Any] | None) -> Grid:
             raise InputError(f"the grid's {name} is a set, which has no order: give a list")
         if isinstance(given, str | bytes | Mapping) or not np.iterable(given):
             given = [given]
-        if isinstance(given, Sized):
-            check_limit("study_trials", len(given), f"the grid's {name}")
+        if not isinstance(given, Sized):
+            given = list(itertools.islice(given, current_limits()["study_trials"] + 1))
+        check_limit("study_trials", len(given), f"the grid's {name}")
         values = checked[name] = [_plain(name, value) for value in given]
         if not values:
             raise InputError(f"the grid's {name} has no values")

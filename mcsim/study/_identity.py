@@ -1,9 +1,14 @@
 """What a trial computes, as named digests, so that a refusal to resume can name what changed."""
 
 import functools
+import sys
 from collections import deque
+from collections.abc import Iterator
+from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
+
+import numpy as np
 
 from .._fingerprint import (
     _read_code,
@@ -15,11 +20,18 @@ from .._fingerprint import (
 )
 
 _MOST_KEYS = 100
+_BUNDLED = str(Path(__file__).parent.parent / "_studies")
 
 
 def is_users(value: object) -> bool:
     """Whether a function, class or module is the user's own, and not part of an installation."""
-    return not is_ours(value) and not is_library(value)
+    return not is_ours(value) and (not is_library(value) or is_bundled(value))
+
+
+def is_bundled(value: object) -> bool:
+    """Whether it comes from a module beside the bundled studies, which only they can import."""
+    module = value if isinstance(value, ModuleType) else sys.modules.get(value.__module__)
+    return str(getattr(module, "__file__", "")).startswith(_BUNDLED)
 
 
 def ingredients(trial: object) -> dict[str, str]:
@@ -28,21 +40,40 @@ def ingredients(trial: object) -> dict[str, str]:
     A short plain value is its own digest. Whatever holds other ingredients has a digest that
     covers their names, so it is enough to compare the names that two trials have in common.
     """
-    found: dict[str, str] = {}
+    found = {}
+    for name, outline in _outlines(trial):
+        is_short = type(outline) in (type(None), bool, int, float, str) and len(repr(outline)) < 40
+        found[name] = repr(outline) if is_short else "#" + fingerprint(outline, follow_mcsim=False)
+    return found
+
+
+def generator_states(trial: object) -> dict[str, str]:
+    """A digest of the state of each generator that the trial reaches, and of NumPy's global one."""
+    states = {"NumPy's global generator": np.random.get_bit_generator().state}
+    for name, value in _outlines(trial):
+        if isinstance(value, np.random.Generator):
+            states[f"the generator {name}"] = value.bit_generator.state
+        elif isinstance(value, np.random.RandomState):
+            states[f"the generator {name}"] = value.get_state(legacy=False)
+    return {name: fingerprint(state) for name, state in states.items()}
+
+
+def _outlines(trial: object) -> Iterator[tuple[str, Any]]:
+    """The name of everything that the trial reaches, and what is left of it without its parts."""
+    names: set[str] = set()
     seen: dict[int, object] = {}
     queue = deque([("the trial", trial)])
     while queue:
         name, value = queue.popleft()
-        while name in found:
+        while name in names:
             name += "'"
+        names.add(name)
         outline, parts = _take_apart(name, value)
         if id(value) not in seen:
             queue.extend(parts)
         if parts:
             seen[id(value)] = value
-        is_short = type(outline) in (type(None), bool, int, float, str) and len(repr(outline)) < 40
-        found[name] = repr(outline) if is_short else "#" + fingerprint(outline, follow_mcsim=False)
-    return found
+        yield name, outline
 
 
 def _take_apart(name: str, value: Any) -> tuple[Any, list[tuple[str, Any]]]:
@@ -56,7 +87,9 @@ def _take_apart(name: str, value: Any) -> tuple[Any, list[tuple[str, Any]]]:
         return sorted(value.keywords), [*parts, *value.keywords.items()]
     if isinstance(value, type | ModuleType):
         return _class_parts(value) if isinstance(value, type) and is_users(value) else (value, [])
-    attributes = getattr(value, "__dict__", {})
+    # Copies, since trials on other threads may be adding to these dicts.
+    attributes = dict(getattr(value, "__dict__", {}))
+    value = value.copy() if type(value) is dict and len(value) <= _MOST_KEYS else value
     if isinstance(attributes.get("__wrapped__"), FunctionType):  # Cached or compiled.
         return type(value), [(f"{name}'s code", value.__wrapped__)]
     if type(value) is dict and len(value) <= _MOST_KEYS and all(type(k) is str for k in value):

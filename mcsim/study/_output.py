@@ -171,8 +171,9 @@ class Output:
             seeds = f"the seed was {earlier.seed} and is now {setup.seed}"
             differences, advice = [seeds, *differences], ""
         if differences:
+            holder = self.path if self.path.exists() else self.journal.path
             error = StaleOutputError(
-                f"{self.path} holds a different study: {'; '.join(differences)}. It was left as it "
+                f"{holder} holds a different study: {'; '.join(differences)}. It was left as it "
                 f"is. Choose another output, or start again with fresh=True or --fresh{advice}"
             )
             error.origin = earlier.origin

@@ -11,7 +11,7 @@ import xarray as xr
 from .._errors import InputError
 from .._limits import check_limit
 from ._grid import RESERVED, Grid, cell_count, positions, shape_of
-from ._values import COMPANIONS, Axes, Value, unnamed_dims
+from ._values import COMPANIONS, Axes, Value
 from ._worker import Batch, Column
 
 PENDING, DONE, FAILED = range(3)
@@ -186,21 +186,33 @@ class Results:
             raise ValueError(f"the trial returns only {', '.join(self.dims)}")
         if not truth.axes:
             return truth.numbers
-        dims, given = self.dims[name], dict(truth.axes)
-        if truth.axes == tuple((dim, self.labels[dim]) for dim in dims):
+        wanted = {dim: self.labels[dim] for dim in self.dims[name]}
+        given = _named(dict(truth.axes), wanted)
+        if list(given.items()) == list(wanted.items()):
             return truth.numbers
-        if given.keys() <= set(dims):
-            array = xr.DataArray(truth.numbers, coords={d: coordinate(given[d]) for d in given})
-            array = array.reindex({dim: coordinate(self.labels[dim]) for dim in given})
-            absent = [dim for dim in dims if dim not in given]
-            return array.expand_dims(absent).transpose(*dims).values
-        if list(given) != unnamed_dims(
-            f"{name}_truth", len(dims)
-        ) or truth.numbers.shape != self._shape(dims):
-            its = {dim: len(labels) for dim, labels in truth.axes}
-            wanted = dict(zip(dims, self._shape(dims), strict=True))
-            raise ValueError(f"it has the shape {its}, and the trial returns {wanted}")
-        return truth.numbers
+        if not given.keys() <= wanted.keys():
+            sizes = {dim: len(labels) for dim, labels in wanted.items()}
+            raise ValueError(f"it has the shape {truth.numbers.shape}, and the trial's is {sizes}")
+        for dim, labels in given.items():
+            if set(labels).isdisjoint(wanted[dim]):
+                raise ValueError(f"it has none of the trial's labels of {dim}")
+        array = xr.DataArray(truth.numbers, coords={d: coordinate(given[d]) for d in given})
+        array = array.reindex({dim: coordinate(wanted[dim]) for dim in given})
+        absent = [dim for dim in wanted if dim not in given]
+        return array.expand_dims(absent).transpose(*wanted).values
+
+
+def _named(given: dict[str, Any], wanted: dict[str, Any]) -> dict[str, Any]:
+    """A truth's axes, if it named none, under the trial's names; and labels, if it gave none."""
+    if len(given) != len(wanted) or not all("_truth_index" in str(dim) for dim in given):
+        return given
+    named = {}
+    for labels, (dim, own) in zip(given.values(), wanted.items(), strict=True):
+        by_position = labels == tuple(range(len(labels)))
+        if by_position and len(labels) != len(own):
+            return given
+        named[dim] = own if by_position else labels
+    return named
 
 
 def _places(labels: Iterable[Any], among: Iterable[Any]) -> np.ndarray:

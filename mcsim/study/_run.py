@@ -27,6 +27,7 @@ from ._progress import progress_bar
 from ._results import DONE, FAILED, PENDING, Results
 from ._storage import FORMAT
 from ._truth import true_values
+from ._values import COMPANIONS
 from ._worker import Job
 
 if TYPE_CHECKING:
@@ -60,6 +61,7 @@ class Run:
         check_limit("study_trials", cell_count(study.grid) * self._replications, "the study")
         self._seed = None if rng is None else root_seed(rng)
         self._first_traceback = ""
+        self._other_generators: set[str] = set()
 
     def complete(self, path: Path | None) -> xr.Dataset:
         """Compute whatever `path`, which the caller has locked, does not hold yet."""
@@ -75,11 +77,14 @@ class Run:
             setup.seed = root_seed(None)
         self._truths = true_values(self._study.truth, grid)
         job = Job(self._study.trial, setup.grid, setup.replications, setup.seed, current_limits())
-        job.watch = output is not None
+        job.is_saved = output is not None
         try:
             self._compute(job)
+            self._refuse_if_all_failed()
+            problems = self._set_truths()
+            self._save()
         except (KeyboardInterrupt, McsimError) as error:
-            if output and (results.status != PENDING).any():
+            if output and (results.status == DONE).any():
                 if isinstance(error, KeyboardInterrupt):
                     with contextlib.suppress(McsimError):  # The checkpoint has it all too.
                         self._save()
@@ -88,12 +93,9 @@ class Run:
         finally:
             if output:
                 output.journal.close()
-        self._refuse_if_all_failed()
-        problems = self._set_truths()
-        self._save()
         runs = self._dataset(grid, replications)
         _warnings.issue(setup.warnings)
-        for message in (*problems, *describe_failures(runs)):
+        for message in (*self._stray_draws(), *problems, *describe_failures(runs)):
             warn(message)
         return runs
 
@@ -113,11 +115,19 @@ class Run:
                     output.record(batch)
                 self._setup.note(batch)
                 self._first_traceback = self._first_traceback or batch.first_traceback
+                self._other_generators.update(batch.other_generators)
                 if batch.interrupted:
                     raise KeyboardInterrupt
                 advance(len(batch.trials), len(results.failures))
                 if output and output.is_due():
                     self._save()
+
+    def _stray_draws(self) -> list[str]:
+        return [
+            f"the trial draws from {name}. Unless it seeds that from its argument rng, the seed "
+            "does not fix the results, and workers may repeat one another's draws. Draw from rng"
+            for name in sorted(self._other_generators)
+        ]
 
     def _refuse_if_all_failed(self) -> None:
         """A trial that never works has a bug, and no file should stand in the way of its fix."""
@@ -139,7 +149,10 @@ class Run:
         results, problems = self._results, []
         cells = positions(self._study.grid, results.grid).tolist()
         kept = {}
+        returned = [name for name in results.dims if not name.endswith(COMPANIONS)]
         for name, values in self._truths.items():
+            if [*self._truths] == ["value"] and len(returned) == 1:  # A truth that is no dict.
+                name = returned[0]
             try:
                 for value in values.values():
                     results.align(name, value)

@@ -10,7 +10,7 @@ from typing import Any
 import cloudpickle
 
 from .._errors import InputError
-from ._identity import is_users
+from ._identity import is_bundled, is_users
 
 _CACHED = type(functools.cache(abs))
 
@@ -52,7 +52,7 @@ class _Pickler(cloudpickle.Pickler):
     def _include(self, name: str) -> None:
         module = sys.modules.get(name)
         path = getattr(module, "__file__", None) or ""
-        is_loose = path.endswith(".py") and "-packages" not in path
+        is_loose = path.endswith(".py") and ("-packages" not in path or is_bundled(module))
         if module and is_loose and name not in cloudpickle.list_registry_pickle_by_value():
             cloudpickle.register_pickle_by_value(module)
             self.included.append(module)

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote, unquote
 
+import netCDF4
 import numpy as np
 import xarray as xr
 
@@ -34,7 +35,9 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset:
     The Dataset is the one that `Study.run` returned, unless the file holds more than that run
     asked for. A file that is damaged, or was not written by a study, raises `InputError`.
     """
-    path = Path(path)
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"load takes the path of a result file, not {path!r:.80}")
+    path = Path(path).expanduser()
     if path.is_file():
         check_limit("file_bytes", path.stat().st_size, f"the file {path}")
     elif checkpoint_path(path).exists():
@@ -60,16 +63,29 @@ def read_runs(path: Path) -> xr.Dataset:
                 raise InputError(f"{path} is {kind}, so it is not the result of a study")
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
-    options: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
     try:
-        with _library_lock, xr.open_dataset(path.absolute(), engine="netcdf4", **options) as stored:
-            _check_contents(stored, path)
-            return _decoded(stored.load())
+        with _library_lock, netCDF4.Dataset(path.absolute()) as source:
+            return _decoded(_contents(source, path))
     except InputError:
         raise
     except (OSError, RuntimeError, ValueError, LookupError, TypeError, AttributeError) as error:
         cause = getattr(error, "strerror", None) or error
         raise InputError(f"{path} is truncated or damaged ({cause})") from error
+
+
+def _contents(source: netCDF4.Dataset, path: Path) -> xr.Dataset:
+    # xarray would pad each trial's message, empty or not, to the length of the longest.
+    stored = xr.open_dataset(
+        xr.backends.NetCDF4DataStore(source),
+        drop_variables="failure",
+        decode_times=False,
+        decode_timedelta=False,
+    )
+    _check_contents(stored, path)
+    if (failure := source.variables.get("failure")) is not None:
+        stored["failure"] = failure.dimensions, np.asarray(failure[:], dtype=object)
+    stored.set_close(None)
+    return stored.load()
 
 
 def _check_contents(stored: xr.Dataset, path: Path) -> None:
@@ -115,8 +131,6 @@ def _decoded(stored: xr.Dataset) -> xr.Dataset:
     for name in list(runs.indexes):
         if runs[name].attrs.get("labels") == "json":
             runs = runs.assign_coords({name: coordinate(map(json.loads, runs[name].values))})
-    if "failure" in runs:
-        runs["failure"] = runs["failure"].astype(object)
     return runs
 
 

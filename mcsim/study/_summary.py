@@ -15,8 +15,18 @@ from .._checks import finite
 from .._errors import InputError
 from .._estimate import Estimate
 from ._results import quantities
+from ._tables import format_table
 
 _STATISTICS = ("mean", "sd", "bias", "rmse", "coverage")
+
+
+class _Summary(pd.DataFrame):
+    """A DataFrame that prints whole. pandas would put dots in place of the mean and the sd."""
+
+    def __repr__(self) -> str:
+        if len(self) > (pd.get_option("display.max_rows") or len(self)):
+            return super().__repr__()
+        return format_table(self).rstrip()
 
 
 def summarize(
@@ -27,7 +37,8 @@ def summarize(
     The columns are ``count``, the replications used; ``failed``, those that raised; ``missing``,
     those that gave NaN; ``mean`` and ``sd``; where there is a truth, ``truth``, ``bias`` and
     ``rmse``; and where the quantity is an `Estimate` too, ``coverage``, the share of its intervals
-    at `level` that hold the truth. Each statistic X has its Monte Carlo error in ``X_stderr``.
+    at `level` that hold the truth. Each statistic X has its Monte Carlo error in ``X_stderr``,
+    and the two print as one column.
     """
     if not 0 < finite("level", level) < 1:
         raise InputError(f"level must lie between 0 and 1, not {level!r}")
@@ -46,7 +57,7 @@ def summarize(
     for statistic in _STATISTICS:
         order += ["truth"] * (statistic == "bias") + [statistic, f"{statistic}_stderr"]
     table = table[[column for column in order if column in table]]
-    return table.set_axis(_index(rows, ["quantity", *dims]))
+    return _Summary(table.set_axis(_index(rows, ["quantity", *dims])))
 
 
 def _index(rows: list[tuple[Any, ...]], names: list[Hashable]) -> pd.Index:

@@ -28,18 +28,25 @@ def true_values(truth: Truth, grid: Grid) -> dict[str, dict[int, Value]]:
 
 
 def _at_cell(value: Any, cell: dict[str, Any]) -> Any:
-    """Call a function with the settings that it names, or with the dict if it names ``cell``."""
+    """Call a function with the settings that it names, or else with the cell as one dict."""
     if not callable(value):
         return value
     signature = inspect.signature(value)
     takes_all = any(p.kind is p.VAR_KEYWORD for p in signature.parameters.values())
     offered = {"cell": cell} | cell
     given = cell if takes_all else {k: v for k, v in offered.items() if k in signature.parameters}
+    required = [k for k, p in signature.parameters.items() if p.default is p.empty]
+    whole = [cell] if not given and not takes_all and len(required) == 1 else []
     try:
-        signature.bind(**given)
+        signature.bind(*whole, **given)
     except TypeError as error:
         raise InputError(
             f"truth must take settings of the grid by name ({', '.join(cell) or 'there are none'}),"
-            f" or all of them as the dict `cell`: {error}"
+            f" or all of them as one dict: {error}"
         ) from None
-    return value(**given)
+    try:
+        return value(*whole, **given)
+    except Exception as error:
+        got = f". Its argument {required[0]} names no setting, so it got them all as a dict"
+        error.add_note(f"The truth failed at {cell}{got if whole else ''}.")
+        raise

@@ -28,7 +28,9 @@ class Value(NamedTuple):
 def flatten(returned: Any) -> list[tuple[str, Axes, Any]]:
     """The name, axes and numbers of each variable in what a trial returned."""
     if type(returned) is not dict and not isinstance(returned, Mapping):
-        returned = {"value": returned}
+        if returned is None:
+            raise InputError("the trial returned None: it must return its results, as a dict")
+        returned = returned._asdict() if hasattr(returned, "_asdict") else {"value": returned}
     variables: list[tuple[str, Axes, Any]] = []
     for name, item in returned.items():
         if isinstance(item, _SCALARS):
@@ -38,7 +40,7 @@ def flatten(returned: Any) -> list[tuple[str, Axes, Any]]:
             if clash := next((part for part, *_ in parts[1:] if part in returned), None):
                 raise InputError(f"{clash} is returned twice: once as part of the Estimate {name}")
             variables += parts
-        else:
+        elif item is not None:
             variables.append((name, *labelled(name, item)))
     return variables
 
@@ -62,6 +64,8 @@ def labelled(name: str, item: Any) -> Value:
     given: dict[Any, Any] | None = None
     if isinstance(item, tuple) and len(item) == 2 and isinstance(item[0], Mapping):
         given, item = dict(item[0]), item[1]
+    elif isinstance(item, Mapping):
+        given, item = {unnamed_dims(name, 1)[0]: list(item)}, list(item.values())
     elif hasattr(item, "dims") and hasattr(item, "coords"):
         given = {dim: item[dim].to_numpy() for dim in item.dims}
     elif hasattr(item, "axes") and hasattr(item, "iloc"):
@@ -92,7 +96,7 @@ def _floats(name: str, item: Any) -> np.ndarray:
         pass
     raise InputError(
         f"{name} must be a real number, an array of them or an Estimate, not {item!r:.80}. "
-        "A trial returns a dict of these; NaN stands for a missing value"
+        "A trial returns a dict of these; NaN or None stands for a missing value"
     )
 
 

@@ -1,6 +1,7 @@
 """Running a batch of replications. Workers import this file, so it imports little."""
 
 import contextlib
+import gc
 import os
 import pickle
 import signal
@@ -24,7 +25,7 @@ from .._limits import limits
 from .._threads import single_threaded
 from . import _warnings
 from ._grid import Grid, cell_at, cell_words
-from ._identity import changed, ingredients
+from ._identity import changed, generator_states, ingredients
 from ._values import Axes, flatten
 
 #: A batch stops early after this long, which bounds the work that a kill can lose.
@@ -41,8 +42,9 @@ class Job:
     seed: int
     limits: dict[str, int]
     shares_cores: bool = False
-    #: Whether to look, during the next batch, for what the trial changes in its own ingredients.
-    watch: bool = False
+    is_saved: bool = False
+    #: Whether to look, during the next batch, for what the trial changes outside itself.
+    watch: bool = True
 
 
 class Column(NamedTuple):
@@ -64,6 +66,7 @@ class Batch:
     warnings: _warnings.Tally = field(default_factory=dict)
     volatile: list[str] = field(default_factory=list)
     unfinished: np.ndarray = field(default_factory=lambda: np.empty(0, dtype=int))
+    other_generators: list[str] = field(default_factory=list)
     first_traceback: str = ""
     seconds: float = 0.0
     interrupted: bool = False
@@ -71,18 +74,26 @@ class Batch:
 
 def run_batch(job: Job, trials: np.ndarray) -> Batch:
     """Run `trials`, or as many of them as there is time for."""
-    before = ingredients(job.trial) if job.watch else None
     batch = Batch(trials)
     with (
+        _watched(job, batch) if job.watch else contextlib.nullcontext(),
         limits(**job.limits),
         single_threaded() if job.shares_cores else contextlib.nullcontext(),
         _trial_conditions(),
     ):
         _fill(batch, job)
-    if before is not None:
-        batch.volatile = changed(before, ingredients(job.trial))
-        job.watch = False
     return batch
+
+
+@contextlib.contextmanager
+def _watched(job: Job, batch: Batch) -> Iterator[None]:
+    """Note which generators the trial draws from, and which of its ingredients it changes."""
+    before = ingredients(job.trial) if job.is_saved else {}
+    states = generator_states(job.trial)
+    yield
+    batch.other_generators = changed(states, generator_states(job.trial))
+    batch.volatile = changed(before, ingredients(job.trial)) if before else []
+    job.watch = False
 
 
 def _fill(batch: Batch, job: Job) -> None:
@@ -196,9 +207,18 @@ def run_packed(run_id: str, packed: Any, trials: np.ndarray) -> Batch:
 
 def run_locally(driver: int, run_id: str, packed: Any, trials: np.ndarray) -> Batch:
     """`run_packed` in a child of the process `driver`, which it must not outlive."""
-    if os.getppid() == driver:
-        _end_with(driver)
-    return run_packed(run_id, packed, trials)
+    if os.getppid() != driver:
+        return run_packed(run_id, packed, trials)
+    _end_with(driver)
+    batch = run_packed(run_id, packed, trials)
+    _exempt_imports_from_collection()
+    return batch
+
+
+@lru_cache(maxsize=1)
+def _exempt_imports_from_collection() -> None:
+    """Without psutil, joblib's workers collect garbage each second: 5% of it, with Numba loaded."""
+    gc.freeze()
 
 
 @lru_cache(maxsize=1)

@@ -282,5 +282,5 @@ def test_a_local_worker_may_die_but_not_every_time(tmp_path):
     runs = study.run(30, rng=0, n_jobs=2)
     assert (tmp_path / "died").exists()
     assert_identical(runs, study.run(30, rng=0))
-    with pytest.raises(mc.SamplingError, match="a worker died"):
+    with pytest.raises(mc.SamplingError, match=r"a worker died.*always=True, replication=\d"):
         mc.Study(trial, grid={"always": True}).run(4, n_jobs=2)

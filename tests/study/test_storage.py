@@ -1,4 +1,5 @@
 import json
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -55,6 +56,18 @@ def test_a_file_of_format_1_still_opens():
     assert table["count"].tolist() == [2, 3, 3, 3]
     assert table["bias"].tolist() == [0, 0, 10, 10]
     assert table["coverage"].tolist() == [1, 1, 0, 0]
+
+
+def test_a_long_message_takes_memory_only_where_a_trial_failed(tmp_path):
+    trial = lambda rng, n: 0 if n else {}["long" * 100]
+    with pytest.warns(mc.McsimWarning, match="failed"):
+        runs = mc.Study(trial, grid={"n": range(100)}).run(100, out=tmp_path / "a.nc")
+    assert_identical(mc.load(tmp_path / "a.nc"), runs)
+    tracemalloc.start()
+    mc.load(tmp_path / "a.nc")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 10 * runs.nbytes  # Padded, the messages alone would take 90 times.
 
 
 def test_a_truncated_file_gets_a_clear_message(tmp_path):

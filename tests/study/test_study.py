@@ -1,3 +1,5 @@
+import collections
+import itertools
 import json
 import os
 import threading
@@ -10,6 +12,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_array_equal
+from scipy import stats
 from xarray.testing import assert_equal, assert_identical
 
 import mcsim as mc
@@ -104,6 +107,43 @@ def test_a_true_array_is_matched_by_position_or_by_label(truth):
     assert_array_equal(runs.x_truth.sel(b=0), [[1, 2], [5, 10]])
 
 
+@pytest.mark.parametrize("labelled", [dict, pd.Series])
+def test_labels_are_matched_although_their_dimension_has_no_name(labelled):
+    trial = lambda rng: {"x": labelled({"rate": 1, "mean": 2})}
+    runs = mc.Study(trial, truth={"x": labelled({"mean": 20, "rate": 10})}).run(2)
+    assert runs.x_index.values.tolist() == ["rate", "mean"]
+    assert_array_equal(runs.x_truth, [10, 20])
+    with pytest.warns(mc.McsimWarning, match="none of the trial's labels"):
+        mc.Study(trial, truth={"x": labelled({"a": 1, "b": 2})}).run(2)
+
+
+@pytest.mark.parametrize("truth", [3, lambda n: n, lambda settings: settings["n"]])
+def test_a_bare_truth_belongs_to_the_only_quantity(truth):
+    runs = mc.Study(lambda rng, n: {"x": mc.Estimate(1, 1)}, grid={"n": [3]}, truth=truth).run(2)
+    assert_array_equal(runs.x_truth, [3])
+
+
+def test_a_truth_that_raises_names_its_cell():
+    with pytest.raises(TypeError, match=r"failed at \{'n': 3\}. Its argument m names no setting"):
+        mc.Study(draw, grid={"n": [3]}, truth=lambda m: 1 / m).run(2)
+
+
+def test_a_named_tuple_is_a_dict_and_none_is_missing():
+    Result = collections.namedtuple("Result", "a b")
+    runs = mc.Study(lambda rng, n: Result(n, n or None), grid={"n": [0, 2]}).run(1)
+    assert_array_equal([runs.a[:, 0], runs.b[:, 0]], [[0, 2], [np.nan, 2]])
+
+
+@pytest.mark.parametrize("n_jobs", [1, 2])
+def test_drawing_from_another_generator_warns(n_jobs):
+    shared, law = np.random.default_rng(0), stats.norm()
+    with pytest.warns(mc.McsimWarning, match="draws from the generator shared"):
+        mc.Study(lambda rng: shared.random()).run(8, rng=0, n_jobs=n_jobs)
+    with pytest.warns(mc.McsimWarning, match="draws from NumPy's global generator"):
+        mc.Study(lambda rng: law.rvs()).run(8, rng=0)
+    mc.Study(lambda rng: law.rvs(random_state=rng) + (shared is None)).run(8, rng=0)
+
+
 @pytest.mark.parametrize("truth", [{"typo": 1.0}, {"x": [1.0, 2.0]}])
 def test_a_truth_that_fits_no_quantity_warns_and_costs_no_results(truth):
     with pytest.warns(mc.McsimWarning, match="truth of .* is left out"):
@@ -185,6 +225,8 @@ def test_a_slow_cell_after_a_fast_one_is_completed(monkeypatch):
 def test_a_study_past_the_size_limit_is_refused_at_once():
     with pytest.raises(mc.LimitError, match="--limit study_trials="):
         mc.Study(draw, grid={"a": range(1000), "b": range(1000)}).run(10**6)
+    with mc.limits(study_trials=100), pytest.raises(mc.LimitError, match="the grid's a"):
+        mc.Study(draw, grid={"a": itertools.count()})
     with pytest.raises(mc.LimitError, match="array_bytes"):
         mc.Study(lambda rng: np.zeros(10_000)).run(10**6)
 
@@ -199,13 +241,13 @@ def test_a_study_past_the_size_limit_is_refused_at_once():
         (lambda: mc.Study(draw, grid={"n": [(1, 2)]}), "cannot keep"),
         (lambda: mc.Study(draw, grid={"n": [np.nan]}), "cannot keep"),
         (lambda: mc.Study(draw, grid={"replication": [1]}), "cannot name"),
-        (lambda: mc.Study(draw, truth=lambda m: {}).run(), "truth must take"),
+        (lambda: mc.Study(draw, truth=lambda m, k: {}).run(), "truth must take"),
         (lambda: mc.Study(draw).run(0), "replications"),
         (lambda: mc.Study(draw).run(rng=-1), "rng"),
         (lambda: mc.Study(draw).run(n_jobs=0), "n_jobs"),
         (lambda: mc.Study(draw).run(out="."), "ordinary file"),
         (lambda: mc.Study(draw, grid={"x": [1]}).run(), "'x', which is taken"),
-        (lambda: mc.Study(lambda rng: None).run(), "must be a real number"),
+        (lambda: mc.Study(lambda rng: None).run(), "returned None"),
         (lambda: mc.Study(lambda rng: {"x": "text"}).run(), "must be a real number"),
         (lambda: mc.Study(lambda rng: {1: 1}).run(), "must be strings"),
         (lambda: mc.Study(lambda rng: {"x": ({"k": [1]}, [1, 2])}).run(), "labels for"),

@@ -21,6 +21,11 @@ def test_statistics_of_a_small_sample_skip_and_count_nan():
     assert_allclose(mc.summarize(runs, level=0.5).loc["x", "coverage"], 1 / 3)
 
 
+def test_a_summary_prints_every_statistic():
+    table = mc.summarize(dataset("replication", [1.0, 2.0, 6.0], x_truth=2.0, x_stderr=1.0))
+    assert all(word in repr(table) for word in ("3.0 ± 1.5", "sd", "bias", "rmse", "coverage"))
+
+
 def test_each_monte_carlo_error_matches_the_spread_of_its_statistic():
     """Skewed data, for which the normal-theory error of a standard deviation is a third short."""
     studies = 2000
