@@ -183,4 +183,17 @@ def _problem(chain: DiscreteChain, data: Any, fixed: Fixed, bounds: Bounds) -> t
             f"{len(gaps)} transitions cannot determine {space.size} parameters; hold some with "
             "fixed=, or give a longer series"
         )
+    if isinstance(chain, MeanReverting) and space.free["sigma"]:
+        _require_noise(gaps, free_drift=bool(space.free["rate"] and space.free["mean"]))
     return gaps, space
+
+
+def _require_noise(gaps: Gaps, free_drift: bool) -> None:
+    """Refuse a series whose likelihood grows without limit as sigma goes to zero."""
+    x, y = gaps.starts[:, 0], gaps.ends[:, 0]
+    if (x == y).all():
+        raise InputError("the series does not vary, so sigma would be zero")
+    if free_drift and np.ptp(gaps.steps) == 0 and x.std() > 0:
+        x, y = x - x.mean(), y - y.mean()
+        if (y - (x @ y) / (x @ x) * x).std() <= 1e-9 * x.std():
+            raise InputError("the series follows a drift with no noise, so sigma would be zero")

@@ -37,7 +37,7 @@ class Gaps:
 
     def __getitem__(self, which: Any) -> "Gaps":
         arrays = (self.starts[which], self.ends[which], self.steps[which], self.first[which])
-        return Gaps(*arrays, self.vector, self.region)  # type: ignore[call-arg]
+        return Gaps(*arrays, self.vector, self.region)
 
     @property
     def dimension(self) -> int:

@@ -60,7 +60,10 @@ class Guide:
         self._solve()
         # Gauss-Newton, damped. A bridge whose path leaves the domain keeps its last solution.
         for stride in _STRIDES:
-            path, noise = path + stride * (self.centre[:, :-1] - path), noise + stride * (self.shift - noise)
+            path, noise = (
+                path + stride * (self.centre[:, :-1] - path),
+                noise + stride * (self.shift - noise),
+            )
             better, before = self._linearise(kernels.forward, path, noise), self.centre
             usable = np.isfinite(better.loading + better.value[..., None]).all(axis=(1, 2, 3))
             for name, array in vars(better).items():

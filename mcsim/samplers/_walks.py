@@ -10,7 +10,8 @@ import numpy as np
 
 from .._compile import compiled
 from .._errors import InputError
-from .._vectors import borrow, flatten
+from .._vectors import borrow
+from ._columns import put
 
 Function = Callable[..., Any]
 
@@ -39,28 +40,26 @@ class Walk:
         state = _vector if vector else _number
         noise = _vector if vector_noise else _number
 
-        def kernel(paths: Any, z: Any, first: Any, p: Any, x: Any, e: Any) -> int:
+        def kernel(paths: Any, z: Any, first: Any, order: Any, p: Any, x: Any, e: Any) -> int:
             paths, z, x, e = borrow(paths), borrow(z), borrow(x), borrow(e)
-            steps, size = z.shape[1], 0
+            size = 0
             for b in range(len(paths)):
-                for done in range(steps):
-                    s = steps - 1 - done if back else done
+                # With a plain range here, the compiler tests all the steps for overlap at once,
+                # finds some, and takes the loop that is not vectorised.
+                for s in order:
                     source, target = paths[b, s + back], paths[b, s + 1 - back]
                     k, draws = first[b] + s, z[b, s]
                     for i in range(paths.shape[3]):
                         value = step(k, state(source, i, x), noise(draws, i, e), p)
-                        if vector:
-                            size = flatten(value, target[:, i], 0)
-                        else:
-                            size = flatten(value, target[0], i) - i
+                        size = put(value, target, 0, i, False)
             return size
 
         self._kernel = compiled(kernel)
 
     def fill(self, paths: np.ndarray, z: np.ndarray, first: np.ndarray, p: Any) -> None:
         """Fill a batch of `paths` from `z` (batch, steps, draws, paths), whatever comes of it."""
-        d = paths.shape[2]
-        size = self._kernel(paths, z, first, p, np.empty(d), np.empty(z.shape[2]))
+        d, order = paths.shape[2], np.arange(z.shape[1])[:: -1 if self.back else 1].copy()
+        size = self._kernel(paths, z, first, order, p, np.empty(d), np.empty(z.shape[2]))
         if z.size and size != d:
             raise InputError(f"{self._name} returned {size} numbers for a state of {d}")
 
@@ -87,17 +86,14 @@ class StepSum:
         self._name, self._vector, self._size = name, vector, 1
         state = _vector if vector else _number
 
-        def kernel(paths: Any, first: int, p: Any, out: Any, terms: Any, x: Any, y: Any) -> int:
-            paths, terms, x, y = borrow(paths), borrow(terms), borrow(x), borrow(y)
+        def kernel(paths: Any, first: int, p: Any, out: Any, x: Any, y: Any) -> int:
+            paths, out, x, y = borrow(paths), borrow(out), borrow(x), borrow(y)
             size = len(out)
             for s in range(len(paths) - 1):
                 source, target = paths[s], paths[s + 1]
                 for i in range(paths.shape[2]):
                     value = term(first + s, state(source, i, x), state(target, i, y), p)
-                    size = flatten(value, terms[:, i], 0)
-                for j in range(len(out)):
-                    for i in range(paths.shape[2]):
-                        out[j, i] += terms[j, i]
+                    size = put(value, out, 0, i, True)
             return size
 
         self._kernel = compiled(kernel)
@@ -105,9 +101,7 @@ class StepSum:
     def raw(self, paths: np.ndarray, first: int, p: Any) -> np.ndarray:
         """The sums, of shape (size of a term, paths), whatever they are."""
         out = np.zeros((self._size, paths.shape[2]))
-        size = self._kernel(
-            paths, first, p, out, np.empty_like(out), *np.empty((2, paths.shape[1]))
-        )
+        size = self._kernel(paths, first, p, out, *np.empty((2, paths.shape[1])))
         if size == len(out):
             return out
         self._size = size
@@ -160,7 +154,7 @@ class PathFunction:
                         rows[len(heads) - 1 + s, c] = tails[s, c, j[pair]]
                     for s in range(len(heads)):
                         rows[s, c] = heads[s, c, i[pair]]
-                size = flatten(f(path, p), out[:, pair], 0)
+                size = put(f(path, p), out, 0, pair, False)
             return size
 
         self._kernel = compiled(kernel)
