@@ -59,8 +59,30 @@ def maximize(
             break
     search.converged |= space.size == 0
     if not search.converged and not search.problem:
-        search.problem = f"the search has not converged in {limit} iterations. Raise max_iterations"
+        search.problem = (
+            "the search has not converged in the iterations allowed. Raise max_iterations"
+        )
     return search
+
+
+def climb_on(
+    search: Search, space: Space, gradient: Gradient, *, max_iterations: int, tolerance: float
+) -> Search:
+    """`search` carried on by `maximize`, to at most `max_iterations` in all."""
+    left = max_iterations + 1 - len(search.points)
+    if left <= 0:
+        return search
+    rest = maximize(
+        None,
+        space,
+        gradient=gradient,
+        start=search.params,
+        max_iterations=left,
+        tolerance=tolerance,
+    )
+    rest.points[:1], rest.columns[:1] = search.points, search.columns
+    rest.log_likelihoods[:1] = search.log_likelihoods
+    return rest
 
 
 def _climb(

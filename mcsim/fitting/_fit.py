@@ -25,11 +25,13 @@ def fit(model: Any, data: Any, **options: Any) -> Fit:
         data: The `Series`, `Events` or `Visits` that the model describes.
         method: "em" uses the smoother, or forward-reverse sampling for a chain in discrete time.
             "filter-em" takes the same steps with filters alone, in memory that does not grow with
-            the data. "direct" climbs the log-likelihood by BFGS.
+            the data. "direct" climbs the log-likelihood by BFGS; it is the default for a
+            `Diffusion` signal, and "em" for the rest.
         fixed: The parameters to hold at their starting values. A name can pick one row or one
             entry, as ``"rates[0, 1]"`` does.
         bounds: ``{name: (lower, upper)}``, with names as in `fixed` and None for no bound.
-        accelerate: Whether to extrapolate along exact EM steps. It never lowers the likelihood.
+        accelerate: Whether to extrapolate along EM steps. For a finite chain it also lets BFGS
+            finish where EM is still slow, or has stopped at a saddle.
         max_iterations: The number of iterations at which to give up, with a warning.
         tolerance: An exact search stops when it estimates that less than this remains to be
             gained in log-likelihood.

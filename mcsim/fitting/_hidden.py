@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import one_of
+from .._checks import count, one_of
 from .._errors import InputError, warn
 from .._limits import check_limit
 from .._random import RandomSource
 from ..models._hidden import WhiteNoise
 from ..models._validation import is_sparse
 from ..oracles._problem import Problem
-from ._direct import maximize
+from ._direct import climb_on, maximize
 from ._em import run_em
 from ._hidden_likelihood import HiddenLikelihood
 from ._hidden_space import (
@@ -30,6 +30,8 @@ from ._uncertainty import Uncertainty, standard_errors
 
 #: A state that the signal is expected to enter less often than this counts as never visited.
 _FEWEST_ENTRIES = 1e-6
+#: Accelerated EM that needs more iterations than this is slow enough for BFGS to finish sooner.
+_PATIENCE = 100
 
 
 def fit_hidden(
@@ -67,33 +69,40 @@ def fit_hidden(
     recursion = "filter" if method == "filter-em" else "smoother"
     likelihood = HiddenLikelihood(model, problem, space, recursion, ceiling)
 
+    limit = count("max_iterations", max_iterations, least=0)
+    stop: dict[str, Any] = {"max_iterations": limit, "tolerance": tolerance}
+    hands_over = method != "direct" and accelerate and iterations is None
+
     def search_from(start: Params) -> Search:
-        stop: dict[str, Any] = {"max_iterations": max_iterations, "tolerance": tolerance}
         if method == "direct":
             return maximize(None, space, gradient=likelihood.gradient, start=start, **stop)
-        return run_em(
+        search = run_em(
             likelihood.step,
             space,
             start=start,
             log_likelihood=likelihood.log_likelihood,
             accelerate=accelerate,
             iterations=iterations,
-            **stop,
+            max_iterations=min(limit, _PATIENCE) if hands_over else limit,
+            tolerance=tolerance,
         )
+        if hands_over and not search.converged:
+            return climb_on(search, space, likelihood.gradient, **stop)
+        return search
+
+    def judge(search: Search) -> Uncertainty:
+        _refuse_exact_match(model, data, search.params)
+        if not stderr:
+            return Uncertainty.unknown(space)
+        return standard_errors(None, space, search.params, gradient=likelihood.gradient)
 
     if impossible := likelihood.statistics(space.start).impossible:
         raise InputError(f"a fit cannot start from this model: {impossible}")
     search = best_of(search_from, space, restarts=restarts, rng=rng)
-    if isinstance(model, WhiteNoise) and np.any(search.params["noise"] < 1e-8 * model.noise):
-        raise InputError(
-            "the levels match the data exactly, so the likelihood grows without limit as the "
-            "noise shrinks. Use fewer states, or fixed=['noise']"
-        )
-    uncertainty = (
-        standard_errors(None, space, search.params, gradient=likelihood.gradient)
-        if stderr
-        else Uncertainty.unknown(space)
-    )
+    uncertainty = judge(search)
+    if hands_over and uncertainty.refutes(search):
+        search = climb_on(search, space, likelihood.gradient, **stop)
+        uncertainty = judge(search)
     uncertainty = _note_unvisited(model, space, likelihood.statistics(search.params), uncertainty)
     return make_fit(
         likelihood.model(search.params),
@@ -103,7 +112,23 @@ def fit_hidden(
         method=method,
         n_observations=observations,
         dims={name: AXES[name][: np.ndim(v)] for name, v in space.start.items() if name in AXES},
+        labels=dict.fromkeys(("state", "state_from", "state_to"), chain.states),
     )
+
+
+def _refuse_exact_match(model: Any, data: Any, params: Params) -> None:
+    """Refuse a noise that has collapsed, beside both its start and the spread of the samples."""
+    if not isinstance(model, WhiteNoise) or not np.any(
+        shrunk := params["noise"] < 1e-8 * model.noise
+    ):
+        return
+    spread = np.fmax.reduce(data.values) - np.fmin.reduce(data.values)
+    deviation = params["noise"] / np.sqrt(data.widths.mean())
+    if np.any(shrunk & ((deviation < 1e-6 * spread) | (spread == 0))):
+        raise InputError(
+            "the levels match the data exactly, so the likelihood grows without limit as the "
+            "noise shrinks. Use fewer states, or fixed=['noise']"
+        )
 
 
 def _note_unvisited(model: Any, space: Space, stats: Any, uncertainty: Uncertainty) -> Uncertainty:

@@ -31,6 +31,7 @@ class HiddenLikelihood:
         self._recursion, self._ceiling = recursion, ceiling
         self._arrays = observed_arrays(model)
         self._latest: Any = None
+        self._latest_params: Params | None = None
 
         # What functions read has no closed form; nor has the noise about a level that moves.
         names = [name for name in function_params(model) if space.free[name].any()]
@@ -44,14 +45,16 @@ class HiddenLikelihood:
         return self._model.replace(**params)
 
     def log_likelihood(self, params: Params) -> float:
-        return self._problem.log_likelihood(self.model(params))
+        """By a whole E-step, since it serves a search's last point, where a fit needs one."""
+        return self.statistics(params).log_likelihood
 
     def statistics(self, params: Params) -> Any:
-        """The E-step at `params`, which is kept for `_observation_term`."""
-        model = self.model(params)
-        statistics = self._problem.statistics(model, method=self._recursion)
-        self._latest = model, statistics
-        return statistics
+        """The E-step at `params`, which is kept for `_observation_term` and for a repeated call."""
+        if params is not self._latest_params:
+            model = self.model(params)
+            self._latest = model, self._problem.statistics(model, method=self._recursion)
+            self._latest_params = params
+        return self._latest[1]
 
     def step(self, params: Params, iteration: int = 0) -> Step:
         """One EM iteration."""

@@ -9,7 +9,7 @@ import numpy as np
 from .._errors import warn
 from ..data._events import Events
 from ..data._series import Series
-from ..models._hidden import CTHMM, WhiteNoise
+from ..models._hidden import CMOM, CTHMM, WhiteNoise
 from ..models._markov_chain import MarkovChain
 from ._space import (
     Bounds,
@@ -97,22 +97,28 @@ def tie_ceiling(model: Any, data: Any) -> float:
     ceiling = 2 * largest / tick if tick else math.inf
     warn(
         f"{data.ties:,} of the events have the same time as the one before, so the likelihood has "
-        f"no maximum, and rates of events are kept below {ceiling:.3g}. Give the tick of the "
-        "clock, as in Events(..., resolution=...), to spread the ties over it"
+        f"no maximum, and rates of events are kept below {ceiling:.3g}, or twice their highest "
+        "start if that is more. Give the tick of the clock, as in Events(..., resolution=...), to "
+        "spread the ties over it"
     )
     return float(ceiling)
 
 
 def count_observations(model: Any, data: Any) -> int:
     """The rows that the likelihood covers: none that is missing, or only sets the scene."""
-    subjects = len(data.offsets) - 1
+    bare = isinstance(model, MarkovChain)
     if isinstance(data, Events) and not (isinstance(model, CTHMM) and model.update_rate is None):
-        if "jump_rates" in model._observed:
+        if bare or isinstance(model, CMOM):
             seen = (part.values[~np.isnan(part.values)] for part in data.split())
             return sum(np.count_nonzero(np.diff(values)) for values in seen)
-        return len(data) - subjects * (data.start is None and not isinstance(model, CTHMM))
-    missing = np.isnan(data.values).reshape(len(data), -1).all(axis=1)
-    return len(data) - int(missing.sum()) - subjects * isinstance(model, MarkovChain)
+        origins = np.count_nonzero(np.diff(data.offsets))
+        return len(data) - origins * (data.start is None and not isinstance(model, CTHMM))
+    if bare:
+        seen = np.add.reduceat(~np.isnan(data.values), data.offsets[:-1])
+        return int(np.maximum(seen - 1, 0).sum())
+    rows = data.values.reshape(len(data), -1)
+    blocks = np.array_split(rows, 1 + len(rows) // 2**16)
+    return len(rows) - sum(int(np.isnan(block).all(axis=1).sum()) for block in blocks)
 
 
 def _fastest_exit(chain: MarkovChain, data: Any) -> float:

@@ -35,6 +35,7 @@ class Fit:
         method: How the maximum was sought.
         n_parameters: The number of parameters that were estimated.
         n_observations: The number of observations that the likelihood covers.
+        grid: The `Grid` on which a `Diffusion` signal was fitted; else None.
     """
 
     model: Any
@@ -47,9 +48,12 @@ class Fit:
     method: str
     n_parameters: int
     n_observations: int
+    grid: Any = field(kw_only=True, default=None)
     _search: Search = field(kw_only=True)
     _free: Mapping[str, np.ndarray] = field(kw_only=True)
     _dims: Mapping[str, Sequence[str]] = field(kw_only=True)
+    _labels: Mapping[str, Sequence[Any]] = field(kw_only=True, default_factory=dict)
+    _loadings: Params | None = field(kw_only=True, default=None)
     _data: Any = field(kw_only=True, default=None)
 
     @property
@@ -70,6 +74,7 @@ class Fit:
     @cached_property
     def history(self) -> "xr.Dataset":
         """The parameters and `log_likelihood` over `iteration`, with the start at 0."""
+        import pandas as pd
         import xarray as xr
 
         search = self._search
@@ -84,7 +89,10 @@ class Fit:
             dims = self._dims.get(name, [f"{name}_axis_{i}" for i in range(values.ndim - 1)])
             variables[name] = (("iteration", *dims), values)
         history = xr.Dataset(variables, attrs={"method": self.method})
-        return history.assign_coords({dim: np.arange(n) for dim, n in history.sizes.items()})
+        labels = {dim: self._labels.get(str(dim), range(n)) for dim, n in history.sizes.items()}
+        return history.assign_coords(
+            {dim: pd.Index(list(each), tupleize_cols=False) for dim, each in labels.items()}
+        )
 
     def table(self) -> "pd.DataFrame":
         """One row for each estimated entry, with its estimate and its errors."""
@@ -92,6 +100,17 @@ class Fit:
 
         columns = ["parameter", "estimate", "stderr", "monte_carlo_error"]
         return pd.DataFrame(self._rows(), columns=columns).set_index("parameter")
+
+    def covariance(self) -> "pd.DataFrame":
+        """The estimates' covariance, labelled as `table` is, with NaN where `stderr` has it."""
+        import pandas as pd
+
+        errors = self.table()["stderr"]
+        matrix = np.outer(errors, errors)
+        if self._loadings is not None and len(errors):
+            rows = np.vstack([self._loadings[name][free] for name, free in self._free.items()])
+            matrix = np.where(np.isnan(matrix), np.nan, rows @ rows.T)
+        return pd.DataFrame(matrix, errors.index, errors.index)
 
     def _rows(self) -> list[tuple[Any, ...]]:
         sources = self.params, self.stderr, self.monte_carlo_error
@@ -133,14 +152,16 @@ def make_fit(
     n_observations: int,
     monte_carlo_error: Mapping[str, Any] | None = None,
     dims: Mapping[str, Sequence[str]] | None = None,
+    labels: Mapping[str, Sequence[Any]] | None = None,
+    grid: Any = None,
 ) -> Fit:
     """Assemble a `Fit` around the fitted `model`, and warn of whatever went wrong.
 
     Without `uncertainty`, every estimated entry has a standard error of NaN. `dims` names the axes
-    of array parameters in the history.
+    of array parameters in the history, and `labels` their entries.
     """
     uncertainty = uncertainty or Uncertainty.unknown(space)
-    if search.converged and uncertainty.gain > max(100 * search.tolerance, 1e-3):
+    if uncertainty.refutes(search):
         problem = (
             "EM has not converged: it has all but stopped, on a gentle slope or at a saddle. Go on "
             "from fit.model with method='direct'"
@@ -165,7 +186,10 @@ def make_fit(
         method,
         space.size,
         int(n_observations),
+        grid=grid,
         _search=search,
+        _labels=labels or {},
         _free=space.free,
         _dims=dims or {},
+        _loadings=uncertainty.loadings,
     )

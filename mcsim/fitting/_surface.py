@@ -94,6 +94,21 @@ class Surface:
                 return point
         return None
 
+    def plateaus(self, vector: np.ndarray, local: Quadratic) -> np.ndarray:
+        """Which axes of `local` lead onto a plateau, as when a rate's estimate is infinite.
+
+        A search stops there at some large value, where a trace of curvature remains. So each axis
+        whose standard error is longer than a stride is tried outward, for the promised fall.
+        """
+        curvatures, strides = local.axes()[1], self.strides(vector, local).T
+        found = np.zeros(len(strides), dtype=bool)
+        for i, stride in enumerate(strides):
+            promised = stride @ local.information @ stride / 2
+            if curvatures[i] > 0 and promised < 0.49:
+                outward = vector + math.copysign(1, stride @ vector) * stride
+                found[i] = local.value - self._evaluate(outward)[0] < promised / 100
+        return found
+
     def quadratic(self, vector: np.ndarray, *, diagonal: bool = False) -> Quadratic:
         """The expansion at `vector` by central differences; if `diagonal`, without cross terms."""
         value, slope = self._evaluate(vector)

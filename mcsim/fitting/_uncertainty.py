@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ._search import Search
 from ._space import Generator, Params, Probabilities, Space, label
 from ._surface import Gradient, LogLikelihood, Quadratic, Surface
 
@@ -24,12 +25,19 @@ class Uncertainty:
         undetermined: The entries along which the log-likelihood does not curve downward.
         gain: What a Newton step from the point would add to the log-likelihood; infinite at a
             saddle.
+        loadings: By parameter, with one more axis: each estimate's error as a combination of
+            independent standard normal variables. None where there are no errors.
     """
 
     stderr: Params
     boundary: tuple[str, ...] = ()
     undetermined: tuple[str, ...] = ()
     gain: float = 0.0
+    loadings: Params | None = None
+
+    def refutes(self, search: Search) -> bool:
+        """Whether `search` claims a maximum from which one can still climb."""
+        return search.converged and self.gain > max(100 * search.tolerance, 1e-3)
 
     @classmethod
     def unknown(cls, space: Space) -> "Uncertainty":
@@ -49,7 +57,8 @@ def standard_errors(
     vector = space.to_vector(params)
     local = surface.quadratic(vector)
     saddle = surface.leave_saddle(vector, local) is not None
-    return replace(_read(space, params, local), gain=math.inf if saddle else local.gain())
+    errors = _read(space, params, local, flat=surface.plateaus(vector, local))
+    return replace(errors, gain=math.inf if saddle else local.gain())
 
 
 def errors_from_information(
@@ -69,19 +78,20 @@ def errors_from_information(
     return _read(space, params, Quadratic(0.0, np.zeros(space.size), (matrix + matrix.T) / 2))
 
 
-def _read(space: Space, params: Params, local: Quadratic) -> Uncertainty:
+def _read(space: Space, params: Params, local: Quadratic, flat: ArrayLike = False) -> Uncertainty:
     """Carry the inverse information over to the parameters by the delta method.
 
     At a bound the map from the coordinates folds, so the other errors come out as if the
-    parameter there were held.
+    parameter there were held. `flat` marks axes whose curvature is not to be believed.
     """
     directions, curvatures = local.axes()
-    curved = curvatures > 0
-    stderr, boundary, undetermined = {}, [], []
+    curved = (curvatures > 0) & np.logical_not(flat)
+    stderr, loadings, boundary, undetermined = {}, {}, [], []
     for name, jacobian in space.jacobian(space.to_vector(params)).items():
         value, free = np.asarray(params[name]), space.free[name]
-        loads = (jacobian @ directions) ** 2
-        error = np.sqrt((loads[..., curved] / curvatures[curved]).sum(axis=-1))
+        along = jacobian @ directions
+        loadings[name], loads = along[..., curved] / np.sqrt(curvatures[curved]), along**2
+        error = np.linalg.norm(loadings[name], axis=-1)
         lost = loads[..., ~curved].sum(axis=-1) > 1e-4 * loads.sum(axis=-1)
         room = _room(space, name, value)
         on_bound = free & (room <= _ON_BOUND * np.where(lost, 0, error))
@@ -95,7 +105,7 @@ def _read(space: Space, params: Params, local: Quadratic) -> Uncertainty:
         stderr[name] = error if error.ndim else float(error)
         boundary += [label(name, index) for index in np.argwhere(on_bound)]
         undetermined += [label(name, index) for index in np.argwhere(lost & free & ~on_bound)]
-    return Uncertainty(stderr, tuple(boundary), tuple(undetermined))
+    return Uncertainty(stderr, tuple(boundary), tuple(undetermined), loadings=loadings)
 
 
 def _room(space: Space, name: str, value: np.ndarray) -> np.ndarray:
@@ -103,5 +113,6 @@ def _room(space: Space, name: str, value: np.ndarray) -> np.ndarray:
     room = np.minimum(value - space.lower[name], space.upper[name] - value)
     if isinstance(space.kinds[name], Probabilities):
         share = np.where(space.free[name], value, 0)
-        room = np.minimum(room, share.sum(axis=-1, keepdims=True) - share)
+        # The coordinates of a law cannot tell a share below rounding from none.
+        room = np.minimum(room, share.sum(axis=-1, keepdims=True) - share) - 1e-15
     return room

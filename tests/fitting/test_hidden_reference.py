@@ -6,7 +6,8 @@ import pytest
 
 import mcsim as mc
 
-METHODS = ["em", "filter-em", "direct"]
+METHODS = {method: {"method": method} for method in ("em", "filter-em", "direct")}
+METHODS["plain em"] = {"accelerate": False}
 
 
 def assert_matches(actual, expected, relative=0.01):
@@ -39,7 +40,7 @@ def test_cav(shared_data, reference, kind, death, method):
     model, names = mc.MarkovChain(entry["fixed"]["rates"], initial=0), ["rates"]
     if kind == "misclassification":
         model, names = mc.CTHMM(model, entry["fixed"]["emission"]), ["rates", "emission"]
-    fit = mc.fit(model, data, method=method, fixed=["initial"])
+    fit = mc.fit(model, data, **METHODS[method], fixed=["initial"])
     assert fit.history["log_likelihood"][0] == pytest.approx(
         entry["fixed"]["log_likelihood"], abs=1e-6
     )
@@ -55,12 +56,12 @@ def test_phuket(shared_data, reference, method):
     data = mc.Events(pd.read_csv(shared_data / "phuket.csv").time)
     model = mc.MMPP(mc.MarkovChain(start["rates"]), start["intensity"])
 
-    fit = mc.fit(model, data, method=method)
+    fit = mc.fit(model, data, **METHODS[method])
     assert fit.history["log_likelihood"][0] == pytest.approx(start["log_likelihood"], abs=1e-6)
     assert_same_maximum(fit, free, ["rates", "intensity", "initial"])
     assert fit.boundary == ("initial[0]", "initial[1]")
 
-    fit = mc.fit(model, data, method=method, fixed=["initial"])
+    fit = mc.fit(model, data, **METHODS[method], fixed=["initial"])
     assert_same_maximum(fit, held, ["rates", "intensity", "initial"])
     table = fit.table()
     expected = held["stderr_of_log_q12_q21_intensity1_intensity2"]
@@ -72,7 +73,7 @@ def test_phuket(shared_data, reference, method):
 def test_earthquake_counts(shared_data, reference, states, method):
     start, mle = (reference[f"earthquake_counts_{states}"][k] for k in ("fixed", "mle"))
     data = mc.Series(pd.read_csv(shared_data / "earthquake_counts.csv")["count"].values, dt=1.0)
-    fit = mc.fit(mc.MMPP(euler_chain(start, 1.0), start["intensity"]), data, method=method)
+    fit = mc.fit(mc.MMPP(euler_chain(start, 1.0), start["intensity"]), data, **METHODS[method])
     assert fit.history["log_likelihood"][0] == pytest.approx(start["log_likelihood"], abs=1e-6)
     assert_same_maximum(fit, mle, ["intensity", "initial"])
     assert_matches(np.eye(states) + fit.params["rates"], mle["step_matrix"])
@@ -87,7 +88,7 @@ def test_riboswitch(shared_data, reference, states, method):
     data = mc.Series(pd.read_csv(shared_data / "riboswitch.csv").extension.values, dt=dt)
     noise = (start["sample_variance"] * dt) ** 0.5
     model = mc.WhiteNoise(euler_chain(start, dt), start["level"], noise)
-    fit = mc.fit(model, data, method=method, stderr=False)
+    fit = mc.fit(model, data, **METHODS[method], stderr=False)
     assert fit.history["log_likelihood"][0] == pytest.approx(start["log_likelihood"], abs=1e-6)
     assert_same_maximum(fit, mle, ["initial"])
     assert_matches(fit.params["level"], mle["level"], 1e-5)
