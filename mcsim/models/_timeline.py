@@ -329,11 +329,15 @@ def _with_symbols(
         codes = data.codes(model._emissions(_one_state(model)).shape[1])
 
     symbol = _by_row(line, codes, -1)
+    bare = isinstance(model, MarkovChain)
+    if bare and isinstance(data, Events):  # The first row is the state from the start on.
+        fresh = np.flatnonzero(np.diff(data.offsets))
+        fresh = fresh[fresh >= line.continues]
+        symbol[line.offsets[fresh]] = codes[data.offsets[fresh]]
     first = np.full(len(line.offsets) - 1, -1)
     first[0] = -1 if previous is None else previous.value
     before, last = _before(line, symbol, symbol >= 0, first)
     changed = (symbol >= 0) & (before >= 0) & (symbol != before)
-    bare = isinstance(model, MarkovChain)
     return replace(
         line,
         symbol=symbol,

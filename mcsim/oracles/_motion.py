@@ -3,7 +3,8 @@
 A motion has two compiled functions of its `data`, for a chain of n states and a transition matrix
 M that depends on the gap and on the gap's group:
 
-- ``push(data, n, gap, group, law, out)`` sets out = law·M / s, and returns log s.
+- ``push(data, n, gap, group, law, out)`` sets out = law·M / s for some s that keeps it in range,
+  and returns log s.
 - ``pull(data, n, gap, group, law, later, out, sums)`` takes the filter `law` before the gap and the
   smoother `later` after it, and sets `out` to the smoother before it. It adds to `sums` the
   derivatives of the log-likelihood through M, in a form that `Motion.gradient` understands.
@@ -88,7 +89,7 @@ class Motion:
     data: Any
     push: Any
     pull: Any
-    sums_shape: tuple[int, int]
+    sums_shape: tuple[int, ...]
     gradient: Callable[[np.ndarray], np.ndarray] = _unchanged
     pace: float = 0.0
     size: int = 0
@@ -111,8 +112,8 @@ def scratch(context: Any, n: Any, spare: Any) -> Any:
 
     def generate(target: Any, builder: Any, _: Any, args: Any) -> Any:
         array = target.make_array(spare)(target, builder, args[1])
-        stack = alloca_once(builder, ir.ArrayType(ir.DoubleType(), UNROLLED))
-        few = builder.icmp_signed("<=", args[0], args[0].type(UNROLLED))
+        stack = alloca_once(builder, ir.ArrayType(ir.DoubleType(), UNROLLED**2))
+        few = builder.icmp_signed("<=", args[0], args[0].type(UNROLLED**2))
         array.data = builder.select(few, builder.bitcast(stack, array.data.type), array.data)
         return array._getvalue()
 
@@ -123,6 +124,28 @@ def scratch(context: Any, n: Any, spare: Any) -> Any:
 def ratio(later: float, predicted: float) -> float:
     """How much the rest of the data raises a predicted probability."""
     return later * (1 / predicted if predicted > 1e-20 * TINY else 0.0)
+
+
+@inlined
+def multiply(n: int, law: Any, moves: Any, out: Any) -> None:
+    """out = law·moves."""
+    for j in range(n):
+        out[j] = law[0] * moves[0, j]
+    for i in range(1, n):
+        weight = law[i]
+        for j in range(n):
+            out[j] += weight * moves[i, j]
+
+
+@jit(_nrt=False, fastmath={"contract", "reassoc"}, forceinline=True)
+def multiply_back(n: int, law: Any, moves: Any, slope: Any, out: Any, sums: Any) -> None:
+    """The adjoint of `multiply`: out = moves·slope, and `sums` gains law ⊗ slope."""
+    for i in range(n):
+        value, weight = -0.0, law[i]  # Unlike +0.0, this costs no addition.
+        for j in range(n):
+            value += moves[i, j] * slope[j]
+            sums[i, j] += weight * slope[j]
+        out[i] = value
 
 
 @inlined

@@ -104,7 +104,9 @@ class _Samples(Observation):
 
     def log_weights(self, tables: Any, rows: slice) -> np.ndarray:
         out = np.zeros((rows.stop - rows.start, tables[0].shape[1]))
-        _normal_log_density(unrolled(out.shape[1]))(self._values[rows], self._widths[rows], *tables, out)
+        _normal_log_density(unrolled(out.shape[1]))(
+            self._values[rows], self._widths[rows], *tables, out
+        )
         return out
 
     def sums(self, tables: Any, rows: slice, smoothed: np.ndarray) -> np.ndarray:

@@ -19,7 +19,7 @@ from ..models._hidden import check_euler_step, state_values
 from ..models._markov_chain import MarkovChain
 from ..models._timeline import Ending, timeline
 from ..models._validation import is_sparse
-from ._flow import flow, trotter
+from ._flow import Gaps, flow, trotter
 from ._log_sweeps import best_path_sweep, log_backward_sweep, log_forward_sweep, trace_back
 from ._motion import Motion, entries_of, quiet_log
 from ._observations import observation
@@ -36,12 +36,14 @@ class Carry:
     Attributes:
         log_law: The filter at the last row, before any exactly timed entry there.
         origin: The state of such an entry, or `CONTINUE`.
+        longest: The longest gap so far.
     """
 
     ending: Ending
     grid: Any
     log_law: np.ndarray
     origin: int
+    longest: float
     log_likelihood: float
     impossible: str | None
 
@@ -77,10 +79,12 @@ class Record:
 
         self.dt = getattr(data, "dt", None) if line.lead in (0, getattr(data, "dt", 0)) else None
         if self.dt is not None:
-            self.longest, self.total = self.dt, self.dt * len(data)
+            self.gaps = Gaps(len(data), self.dt, self.dt * len(data))
         else:
-            spans = [line.span(rows.start, rows.stop)[0] for rows in self.blocks()]
-            self.longest, self.total = max(map(np.max, spans)), sum(map(np.sum, spans))
+            spans = (line.span(rows.start, rows.stop)[0] for rows in self.blocks())
+            longest, total = np.transpose([(span.max(), span.sum()) for span in spans])
+            self.gaps = Gaps(len(line.times), longest.max(), total.sum())
+        self.longest = self.gaps.longest
 
     def blocks(self) -> Iterator[slice]:
         """The rows, a block at a time."""
@@ -101,7 +105,8 @@ class Record:
         if line.anchor is not None:
             anchor, symbol = line.anchor[rows], line.symbol[rows]
             origins[anchor] = np.where(symbol < 0, INITIAL, symbol)[anchor]
-            gaps = np.where(anchor, 0.0, gaps)
+            # Of Events, the first row is the state from the start on.
+            gaps = np.where(anchor & ~(isinstance(self.data, Events) & (symbol >= 0)), 0.0, gaps)
         return gaps, np.zeros(len(gaps), np.int64) if groups is None else groups[rows], origins
 
     def entered(self, rows: slice, laws: np.ndarray) -> np.ndarray:
@@ -167,10 +172,16 @@ class Recursion:
     @property
     def carry(self) -> Carry:
         """Where `forward` has ended."""
-        entered = self.record.observation.entered
-        origin = CONTINUE if entered is None else int(entered[-1])
-        ending, grid = self.record.line.ending, self.record.grid
-        return Carry(ending, grid, self._log_law, origin, self.log_likelihood, self.impossible)
+        record, entered = self.record, self.record.observation.entered
+        return Carry(
+            ending=record.line.ending,
+            grid=record.grid,
+            log_law=self._log_law,
+            origin=CONTINUE if entered is None else int(entered[-1]),
+            longest=max(record.longest, record.after.longest if record.after else 0.0),
+            log_likelihood=self.log_likelihood,
+            impossible=self.impossible,
+        )
 
     def forward(self) -> Iterator[tuple[Block, np.ndarray]]:
         """The filter over each block, with the log density of each row given those before."""
@@ -224,11 +235,12 @@ class Recursion:
         record.check_size(1)
         entered = record.observation.entered
         entered = np.full(len(record.line.times), -1) if entered is None else entered
+        pace = motion.pace if self._fragile else 0.0
         scores, sources = np.zeros(size), np.empty((len(entered), size), dtype=np.int32)
         for rows in record.blocks():
             log_weights = record.observation.log_weights(self.tables, rows)
             best_path_sweep(motion.push)(
-                *(motion.data, *record.moves(rows), motion.pace, self._log_initial, log_weights),
+                *(motion.data, *record.moves(rows), pace, self._log_initial, log_weights),
                 *(entered[rows] >= 0, scores, sources[rows]),
             )
         return np.where(entered >= 0, entered, trace_back(sources, scores.argmax()))
@@ -254,8 +266,8 @@ class Recursion:
             # Every jump is seen, so none happens within a gap.
             entries = entries._replace(rate=np.zeros(len(entries.rate)))
         if factors is not None:
-            return trotter(entries, kill, record.longest, record.total, factors)
-        return flow(entries, kill, record.longest, record.total, adjoint=adjoint)
+            return trotter(entries, kill, record.gaps, factors)
+        return flow(entries, kill, record.gaps, adjoint=adjoint)
 
     def _can_lose_states(self) -> bool:
         """Whether a state, once its probability has underflowed, may not be refilled at once."""

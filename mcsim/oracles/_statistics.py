@@ -164,15 +164,9 @@ def _sweep_back(
     for state, counts in observation.entries(observed):
         into = (entries.column == state) & (entries.rate > 0)
         slope[into] += counts[entries.row[into]] / entries.rate[into]
-    exposure = slope[entries.diagonal]
-    if widths is not None and recursion.chain.scheme == "euler":
-        # An Euler step is a tick, of probability dt / longest, at which the chain moves by
-        # I + longest·L. EM on the ticks has a closed form even where the steps are uneven.
-        exposure = exposure + record.longest * np.bincount(entries.row, entries.rate * slope)
     sums = {
         "initial": 0 * starts if record.bare else starts,
         "slope": slope,
-        "rate_exposure": exposure,
         "occupation_time": occupation.sum(axis=0) if widths is None else held,
     }
     return sums | observation.statistics(observed, occupation), law
@@ -185,6 +179,11 @@ def _assemble(recursion: Recursion, sums: Sums, carry: Any) -> Statistics:
         field_name, _, key = name.partition(".")
         fields[field_name] = fields[field_name] | {key: value} if key else value
     slope = fields.pop("slope")
+    exposure = slope[entries.diagonal]
+    if recursion.record.line.widths is not None and recursion.chain.scheme == "euler":
+        # An Euler step is a tick, of probability dt / longest, at which the chain moves by
+        # I + longest·L. EM on the ticks has a closed form even where the steps are uneven.
+        exposure += recursion.carry.longest * np.bincount(entries.row, entries.rate * slope)
 
     def matrix(values: np.ndarray) -> Any:
         if not is_sparse(recursion.chain.rates):
@@ -198,6 +197,7 @@ def _assemble(recursion: Recursion, sums: Sums, carry: Any) -> Statistics:
         log_likelihood=recursion.log_likelihood,
         impossible=recursion.impossible,
         jumps=matrix(np.maximum(entries.rate, 0.0) * slope),
+        rate_exposure=exposure,
         rate_gradient=matrix(slope - slope[entries.diagonal][entries.row]),
         seen=recursion.record.line.seen,
         _model=model,

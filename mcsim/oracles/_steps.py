@@ -10,8 +10,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import _grid_steps as banded
-from ._flow import Ladder, rungs_to_reach
-from ._motion import UNROLLED, Entries, Motion, inlined, lean, ratio, scratch, unrolled
+from ._ladder import Ladder, rungs_to_reach
+from ._motion import (
+    Entries,
+    Motion,
+    inlined,
+    lean,
+    multiply,
+    multiply_back,
+    ratio,
+    scratch,
+    unrolled,
+)
 
 
 class Matrix(NamedTuple):
@@ -47,24 +57,12 @@ def _implicit_gradient(moves: np.ndarray, dt: float, sums: np.ndarray) -> np.nda
 def _exact_gradient(ladder: Ladder, step: float, sums: np.ndarray) -> np.ndarray:
     slopes = np.zeros_like(ladder.rungs)
     slopes[0, -1] = sums
-    return step * ladder.pull_back(slopes)
+    return step * ladder.pull_back(0.0, slopes)
 
 
 @inlined
 def _push_matrix(data: Matrix, n: int, gap: float, group: int, law: Any, out: Any) -> float:
-    if n <= UNROLLED:
-        for j in range(n):
-            value = 0.0
-            for i in range(n):
-                value += law[i] * data.moves[i, j]
-            out[j] = value
-        return 0.0
-    for j in range(n):
-        out[j] = 0.0
-    for i in range(n):
-        weight = law[i]
-        for j in range(n):
-            out[j] += weight * data.moves[i, j]
+    multiply(n, law, data.moves, out)
     return 0.0
 
 
@@ -73,15 +71,12 @@ def _pull_matrix(
     data: Matrix, n: int, gap: float, group: int, law: Any, later: Any, out: Any, sums: Any
 ) -> None:
     slope = scratch(n, data.work)
-    _push_matrix(data, n, gap, group, law, slope)
+    multiply(n, law, data.moves, slope)
     for j in range(n):
         slope[j] = ratio(later[j], slope[j])
+    multiply_back(n, law, data.moves, slope, out, sums)
     for i in range(n):
-        value, weight = 0.0, law[i]
-        for j in range(n):
-            value += data.moves[i, j] * slope[j]
-            sums[i, j] += weight * slope[j]
-        out[i] = weight * value
+        out[i] *= law[i]
 
 
 class Euler(NamedTuple):

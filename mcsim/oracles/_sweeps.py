@@ -59,9 +59,12 @@ def forward_sweep(push: Any, size: int) -> Any:
             log_predictive[k] = top
         _exponentiate(laws.reshape(laws.size))
 
+        # `law` sums to 1 / `inverse`. Letting it drift keeps a division out of the chain of steps.
+        inverse = 1.0
         for k in range(len(gaps)):
             if origins[k] != CONTINUE:
                 start_from(origins[k], initial, n, law, 1.0, 0.0)
+                inverse = 1.0
             if gaps[k] > 0:
                 log_predictive[k] += push(data, n, gaps[k], groups[k], law, ahead)
             else:
@@ -74,14 +77,17 @@ def forward_sweep(push: Any, size: int) -> Any:
             for i in range(n):
                 law[i] = ahead[i] * row[i]
                 total += law[i]
-            inverse = 1 / total
             if total < 1e-100:
                 total, top = _weigh_again(n, ahead, logs, law)
-                inverse = 1 / max(total, 1.0)
                 log_predictive[k] += top
-            totals[k] = total
+            totals[k], inverse = total * inverse, 1 / max(total, 1e-100)
             for i in range(n):
-                law[i] = row[i] = (law[i] if law[i] > TINY else 0.0) * inverse
+                law[i] = law[i] if law[i] > TINY else 0.0
+                row[i] = law[i] * inverse
+            if not 1e-12 < total < 1e3:
+                for i in range(n):
+                    law[i] *= inverse
+                inverse = 1.0
         for k in range(len(gaps)):
             log_predictive[k] += log(totals[k])
         return True
@@ -92,7 +98,8 @@ def forward_sweep(push: Any, size: int) -> Any:
 @lean
 def _exponentiate(values: np.ndarray) -> None:
     for i in range(len(values)):
-        values[i] = exp(max(values[i], -645.0))  # Below `TINY`, but not subnormal.
+        value = exp(max(values[i], -645.0))  # Below `TINY`, but not subnormal.
+        values[i] = value if value > TINY else 0.0
 
 
 @inlined
