@@ -42,29 +42,17 @@ def study(full):
 
 
 def tables(runs):
-    import pandas as pd
+    cells = runs.stack(row=("gamma", "start", "iteration"))
+    paths = np.array([PATHS(k - 1) for k in cells.iteration.values])
 
-    def row(gamma, start, iteration):
-        cell, paths = runs.sel(gamma=gamma, start=start, iteration=iteration), PATHS(iteration - 1)
-        columns = {"gamma": gamma, "N": paths, "bandwidth": 1 / paths}
-        for name in (*NAMES, "log_likelihood"):
-            values, label = cell[name].to_series(), name.replace("_likelihood", "-lik")
-            columns |= {
-                label: values.mean(),
-                f"{label}_stderr": values.sem(),
-                f"exact {label}": float(cell[f"{name}_truth"]),
-                f"sd {label}": values.std(),
-            }
-        return columns
+    def table(name):
+        values = cells[name].transpose("row", "replication").to_pandas()
+        columns = {"N": paths, "bandwidth": 1 / paths, "mean": values.mean(axis=1)}
+        columns |= {"mean_stderr": values.sem(axis=1), "exact EM": cells[f"{name}_truth"]}
+        columns["sd"] = [float(f"{sd:.3g}") for sd in values.std(axis=1)]
+        return values[[]].assign(**columns).droplevel("iteration").reset_index()
 
-    return {
-        f"From (rate, mean, sigma) = {point}": pd.DataFrame(
-            row(gamma, start, iteration)
-            for gamma in runs.gamma.values.tolist()
-            for iteration in runs.iteration.values.tolist()
-        )
-        for start, point in STARTS.items()
-    }
+    return {name: table(name) for name in (*NAMES, "log_likelihood")}
 
 
 def figures(runs):

@@ -51,6 +51,7 @@ PRINTED = {
         (1.266, 0.00113, -3.103, 5.855e-07),
     ],
 }
+PARTS = {"rate": slice(0, 2), "log_likelihood": slice(2, 4)}
 
 
 def iterate(dt, start, most, **options):
@@ -76,32 +77,27 @@ def study(full):
 def tables(runs):
     import pandas as pd
 
-    def row(dt, start, iteration):
-        cell = runs.sel(dt=dt, start=start, iteration=iteration)
-        paths, printed = PATHS(iteration - 1), PRINTED[dt, start][iteration - 1]
-        columns = {"dt": dt, "N": paths, "bandwidth": 1 / paths}
-        for name, label, (mean, sd) in [
-            ("rate", "rate", printed[:2]),
-            ("log_likelihood", "log-lik", printed[2:]),
-        ]:
-            values = cell[name].to_series()
-            columns |= {
-                label: values.mean(),
-                f"{label}_stderr": values.sem(),
-                f"exact {label}": float(cell[f"{name}_truth"]),
-                f"printed {label}": mean,
-                f"sd {label}": values.std(),
-                f"printed sd {label}": sd,
-            }
-        return columns
+    def rows(start, name):
+        for dt in OBSERVATIONS:
+            for k, printed in enumerate(PRINTED[dt, start][: runs.sizes["iteration"]]):
+                cell = runs.sel(dt=dt, start=start, iteration=k + 1)
+                values, (mean, sd) = cell[name].to_series(), printed[PARTS[name]]
+                yield {
+                    "dt": dt,
+                    "N": PATHS(k),
+                    "bandwidth": 1 / PATHS(k),
+                    "mean": values.mean(),
+                    "mean_stderr": values.sem(),
+                    "exact EM": float(cell[f"{name}_truth"]),
+                    "printed": mean,
+                    "sd": float(f"{values.std():.3g}"),
+                    "printed sd": sd,
+                }
 
     return {
-        f"Table {number}: from a rate of {start:g}": pd.DataFrame(
-            row(dt, start, iteration)
-            for dt in OBSERVATIONS
-            for iteration in runs.iteration.values[: len(PRINTED[dt, start])].tolist()
-        )
+        f"Table {number}, from {start:g}: {name.replace('_', '-')}": pd.DataFrame(rows(start, name))
         for number, start in [(1, 0.5), (2, 2.0)]
+        for name in PARTS
     }
 
 
@@ -110,7 +106,7 @@ def figures(runs):
 
     panels = partial(pyplot.subplots, 1, 2, figsize=(9, 3.4), layout="constrained")
     drawn = {}
-    for name in ("rate", "log_likelihood"):
+    for name in PARTS:
         drawn[name.replace("_", "-")], axes = panels()
         for ax, iteration in zip(axes, (1, min(5, runs.sizes["iteration"])), strict=True):
             mc.plot_histogram(runs, name, ax=ax, dt=0.1, start=0.5, iteration=iteration)

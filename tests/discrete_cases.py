@@ -71,7 +71,7 @@ def linear_law(start, moves):
 
 
 def linear_bridge(start, end, moves):
-    """The same given the last state: the means, the second moments, and the log density of `end`."""
+    """Given the last state: the means, the second moments, and the log density of `end`."""
     mean, covariance = linear_law(start, moves)
     d = np.size(end)
     residual, last = end - mean[-d:], covariance[-d:, -d:]

@@ -19,7 +19,7 @@ from ._schedules import Bandwidth, sparse_bandwidth
 
 #: The independent scrambles from which a quasi-Monte Carlo estimate takes its standard error.
 SCRAMBLES = 8
-#: Clouds that join fewer effective paths than this are drawn again, four times as large.
+#: Clouds that join fewer paths than this are drawn again, four times as large.
 _FEWEST_JOINED = 15
 _ATTEMPTS = 4
 #: Where paths have many partners, larger clouds are split into independent batches of this size.
@@ -71,7 +71,9 @@ class Meeting:
     Attributes:
         log_density: The log of the transition density.
         mean: The functional's expectation over the bridge.
-        joined: The effective number of joined paths, on the side that has fewer.
+        joined: The number of joined paths, on the side that has fewer. Where errors are wanted it
+            is their effective number, on which those rest. Elsewhere it is not, since drawing
+            again after a rare, heavy path biases the estimate.
         n: The paths drawn each way.
         density_variance: The relative variance of the density's estimate.
         error: The covariance of `mean` from seed to seed.
@@ -173,7 +175,9 @@ def _whitening(*clouds: Cloud) -> np.ndarray:
         raise SamplingError("the clouds have no spread in some direction: use more paths") from None
 
 
-def _place(cloud: Cloud, legs: Legs, whiten: np.ndarray, sign: int) -> tuple[np.ndarray, ...]:
+def _place(
+    cloud: Cloud, legs: Legs, whiten: np.ndarray, sign: int
+) -> tuple[np.ndarray, np.ndarray, float]:
     """A cloud's points in bandwidths, its weights, and the log of the factor taken out of them.
 
     Steering tilts the two sets of weights in opposite ways. The tilts cancel in a pair, so they
@@ -226,11 +230,10 @@ def _average(
         tail_sums = tails.sums if legs.reverse.steps else np.zeros_like(heads.sums)
         share_means = by_group(heads.sums, a) + by_group(tail_sums, b)
     scale = forward_scale + reverse_scale + np.log(np.diag(whiten)).sum()
-    squares = np.array([a @ a, b @ b]) / total**2
     meeting = Meeting(
         log_density=math.log(total * groups / n**2) + scale,
         mean=share_means.sum(axis=0),
-        joined=1 / squares.max(),
+        joined=int(min(np.count_nonzero(a), np.count_nonzero(b))),
         n=n,
         shares=a.reshape(groups, -1).sum(axis=1) / total,
         share_means=share_means,
@@ -244,7 +247,8 @@ def _average(
         return meeting
 
     # The variance of a two-sample U-statistic: the terms of each path count each pair twice.
-    pairs = joint.weights / total
+    squares, pairs = np.array([a @ a, b @ b]) / total**2, joint.weights / total
+    meeting.joined = float(1 / squares.max())
     meeting.density_variance = max(squares.sum() - pairs @ pairs - 2 / n, 0.0)
     if request.of_pairs and isinstance(joint, PairJoin):
         forward, reverse, both = joint.shares(values - meeting.mean[:, None])
@@ -271,7 +275,7 @@ def _pool(batches: list[Meeting], qmc: bool) -> Meeting:
         pooled = Meeting(
             log_density,
             mean=np.sum([w * b.mean for w, b in parts], axis=0),
-            joined=1 / sum(w**2 / b.joined for w, b in parts),
+            joined=float(1 / sum(w**2 / b.joined for w, b in parts)),
             n=n,
             density_variance=sum(w**2 * b.density_variance for w, b in parts),
             error=np.sum([w**2 * b.error for w, b in parts], axis=0),
