@@ -1,5 +1,6 @@
 """A diffusion, given by its drift, its volatility and its initial law."""
 
+import copy
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -49,24 +50,23 @@ class Diffusion:
 
     if TYPE_CHECKING:
         _law: InitialLaw = field(init=False)
+        #: The keys of `params` that the initial law depends on.
+        _law_params: frozenset[str] = field(init=False)
         _volatility_shape: tuple[int, ...] = field(init=False)
 
     def __post_init__(self) -> None:
         one_of("scheme", self.scheme, ("exact", "implicit", "euler"))
         object.__setattr__(self, "params", FrozenParams(self.params))
-        law = self.initial
+        law, read = self.initial, set[str]()
         if callable(law) and not hasattr(law, "rvs"):
-            law = _call("initial(p)", law, self._p)
-        object.__setattr__(self, "_law", InitialLaw(law))
+            try:
+                with np.errstate(all="ignore"):
+                    law = law(_Watched(self.params, read))
+            except Exception:  # It is at fault, or it uses p as a tuple and may read anything.
+                law, read = _call("initial(p)", law, self._p), set(self.params)
+        vars(self).update(_law=InitialLaw(law), _law_params=frozenset(read))
         object.__setattr__(self, "domain", _domain(self.domain, self._law.centre))
-
-        d = self.dimension
-        x, z = (self._law.centre.copy(), np.zeros(d)) if d > 1 else (self._law.centre[0], 0.0)
-        self._shape("drift(x, p)", self.drift, x)
-        if self.transition is not None:
-            self._shape("transition(x, dt, z, p)", self.transition, x, np.float64(1.0), z)
-        shape = self._shape("volatility(x, p)", self.volatility, x)
-        object.__setattr__(self, "_volatility_shape", shape)
+        self._try_functions()
 
     @property
     def dimension(self) -> int:
@@ -75,11 +75,27 @@ class Diffusion:
 
     def replace(self, **changes: Any) -> "Diffusion":
         """A copy with new values for some keys of `params`, or for arguments of the constructor."""
-        return Diffusion(**changed_arguments(self, changes))
+        arguments = changed_arguments(self, changes)
+        if not changes.keys() <= self.params.keys() - self._law_params:
+            return Diffusion(**arguments)
+        # Freezing a SciPy distribution anew would take most of the time of an M-step.
+        twin = copy.copy(self)
+        object.__setattr__(twin, "params", FrozenParams(arguments["params"]))
+        twin._try_functions()
+        return twin
 
     @property
     def _p(self) -> Any:
         return pack(self.params)
+
+    def _try_functions(self) -> None:
+        d = self.dimension
+        x, z = (self._law.centre.copy(), np.zeros(d)) if d > 1 else (self._law.centre[0], 0.0)
+        self._shape("drift(x, p)", self.drift, x)
+        if self.transition is not None:
+            self._shape("transition(x, dt, z, p)", self.transition, x, np.float64(1.0), z)
+        shape = self._shape("volatility(x, p)", self.volatility, x)
+        object.__setattr__(self, "_volatility_shape", shape)
 
     def _shape(self, call: str, function: Any, *args: Any) -> tuple[int, ...]:
         """Try a function at the centre of the initial law, and check the shape of its value."""
@@ -98,6 +114,17 @@ class Diffusion:
                 f"{call} must return {wanted}, as initial has dimension {d}, not {value!r}"
             )
         return shape
+
+
+class _Watched:
+    """A stand-in for ``p`` that notes in `read` which parameters are asked for."""
+
+    def __init__(self, params: Mapping[str, Any], read: set[str]) -> None:
+        self._params, self._read = params, read
+
+    def __getattr__(self, name: str) -> Any:
+        self._read.add(name)
+        return self._params[name]
 
 
 def _call(call: str, function: Any, *args: Any) -> Any:

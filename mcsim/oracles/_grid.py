@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -80,7 +80,7 @@ class Grid:
         size, (rows, columns, _) = len(self.states), self._hops
         rates = sparse.csr_array((self._rates(signal), (rows, columns)), shape=(size, size))
         rates.eliminate_zeros()
-        return MarkovChain(rates, initial=self._initial(signal._law), scheme=signal.scheme)
+        return MarkovChain(rates, initial=self._initial(signal), scheme=signal.scheme)
 
     def check(self, signal: Diffusion, probabilities: Any) -> None:
         """Warn if some laws of `signal`, a row each, reach an edge or need a finer grid."""
@@ -121,9 +121,10 @@ class Grid:
 
     @cached_property
     def _hops(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The start and the end of every hop, and which of (state, move) are hops.
+        """The start and the end of every hop, and the hop that each (state, move) makes.
 
-        A move is cut short at an edge, so that a diagonal one slides along it.
+        A move is cut short at an edge, so that a diagonal one slides along it. One that gets
+        nowhere is given the number after the last hop's.
         """
         moves = [[-1], [1]]
         if len(self.points) == 2:
@@ -132,8 +133,10 @@ class Grid:
         ends = np.ravel_multi_index(
             tuple(index + np.transpose(moves)[:, None]), self.points, mode="clip"
         )
-        moving = ends != np.arange(len(ends))[:, None]
-        return np.nonzero(moving)[0], ends[moving], moving
+        size, starts = len(ends), np.arange(len(ends))[:, None]
+        keys = np.where(ends != starts, starts * size + ends, size * size)
+        keys, hops = np.unique(keys.ravel(), return_inverse=True)
+        return keys[:-1] // size, keys[:-1] % size, hops
 
     def _terms(self, signal: Diffusion) -> tuple[np.ndarray, np.ndarray]:
         """The drift and the covariance at every point."""
@@ -158,7 +161,11 @@ class Grid:
         if len(self.points) == 2:
             cross = covariance[:, 0, 1] / self.spacing.prod()
             rates += [(shared + cross) / 4] * 2 + [(shared - cross) / 4] * 2
-        return np.stack(rates, axis=1)[self._hops[2]]
+        return np.bincount(self._hops[2], np.stack(rates, axis=1).ravel())[:-1]
+
+    def _pace(self, signal: Diffusion) -> float:
+        """The highest rate at which the chain leaves a point."""
+        return float(np.bincount(self._hops[0], self._rates(signal)).max())
 
     def _shared(self, signal: Diffusion, covariance: np.ndarray) -> Any:
         """The total rate of the diagonal hops, which carry the correlation.
@@ -190,19 +197,26 @@ class Grid:
         added = (2 * against + pull - wanted) * h**2
         return [against + pull * ~upward, against + pull * upward, added]
 
-    def _initial(self, law: InitialLaw) -> np.ndarray:
+    def _initial(self, signal: Diffusion) -> np.ndarray:
         """The initial probability of each point."""
-        if law.joint is None:
-            parts = zip(law.marginals, self._axes, law.centre, law.spread, strict=True)
-            masses = [_masses(*part) for part in parts]
-            return masses[0] if len(masses) == 1 else np.outer(*masses).ravel()
-        density = np.ravel(law.joint.pdf(self.states))
-        if not 0 < density.sum() < np.inf:
-            raise InputError("the initial law has no density at the points of the grid")
-        return density / density.sum()
+        return _initial_masses(self, signal._law, bool(signal._law_params))
 
 
-def _masses(law: Any, points: np.ndarray, centre: float, spread: float) -> np.ndarray:
+@lru_cache(maxsize=2)
+def _initial_masses(grid: Grid, law: InitialLaw, movable: bool) -> np.ndarray:
+    if law.joint is None:
+        parts = zip(law.marginals, grid._axes, law.centre, law.spread, strict=True)
+        masses = [_masses(*part, movable) for part in parts]
+        return frozen(masses[0] if len(masses) == 1 else np.outer(*masses).ravel())
+    density = np.ravel(law.joint.pdf(grid.states))
+    if not 0 < density.sum() < np.inf:
+        raise InputError("the initial law has no density at the points of the grid")
+    return frozen(density / density.sum())
+
+
+def _masses(
+    law: Any, points: np.ndarray, centre: float, spread: float, movable: bool
+) -> np.ndarray:
     """A law of one coordinate on `points`. The outermost take whatever lies beyond them."""
     h = points[1] - points[0]
     if not points[0] - h <= centre <= points[-1] + h:
@@ -210,8 +224,13 @@ def _masses(law: Any, points: np.ndarray, centre: float, spread: float) -> np.nd
             f"the initial law lies at {centre:.6g}, off the grid from {points[0]:.6g} to "
             f"{points[-1]:.6g}"
         )
-    if spread < h / 4:  # Sharing it between two neighbours keeps its mean.
-        masses = np.maximum(1 - np.abs(points - np.clip(centre, points[0], points[-1])) / h, 0.0)
+    if spread < h / 2:
+        # Sharing it between two neighbours keeps its mean. A quadratic spline over three does too,
+        # and has a derivative as the law moves across a point.
+        away = np.abs(points - np.clip(centre, points[0], points[-1])) / h
+        masses = np.maximum(1 - away, 0.0)
+        if movable:
+            masses = np.where(away < 0.5, 0.75 - away**2, np.maximum(1.5 - away, 0.0) ** 2 / 2)
         return masses / masses.sum()
     # Each tail is measured from its own end, which keeps its relative accuracy.
     walls = points[:-1] + h / 2

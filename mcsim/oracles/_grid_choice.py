@@ -2,14 +2,16 @@
 
 import dataclasses
 import numbers
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._errors import InputError
 from ..data._events import Events
+from ..data._series import Series
 from ..models._diffusion import Diffusion
 from ..models._diffusion_terms import tabulate_terms
+from ..models._hidden import WhiteNoise
 from ..models._validation import float_array
 from ._grid import Grid
 from ._grid_steps import implicit_step, push
@@ -21,6 +23,16 @@ _DEFAULT_POINTS = {1: (201, 2001), 2: (61, 121)}
 _TAIL = 1e-7
 #: An initial law with heavy tails is cut off this many spreads from its centre.
 _INITIAL_REACH = 12
+#: The highest probability of a move in an Euler step on the default grid.
+_EULER_MOVES = 0.5
+
+
+class Reach(NamedTuple):
+    """Where a signal goes on a grid: each point's highest probability, and its average over time."""
+
+    grid: Grid
+    highest: np.ndarray
+    average: np.ndarray
 
 
 def choose_grid(model: Any, data: Any, grid: Any = None) -> Grid:
@@ -36,7 +48,8 @@ def choose_grid(model: Any, data: Any, grid: Any = None) -> Grid:
             "particle_filter"
         )
     if grid is None or isinstance(grid, numbers.Real):
-        return _default_grid(signal, *_time_scales(data), grid)
+        reach = _explore(signal, _time_scales(data)[0])
+        return _spanning(model, data, reach, _occupied(reach), grid)
     if isinstance(grid, tuple) and len(grid) == 3:
         grid = Grid(*grid)
     elif not isinstance(grid, Grid):
@@ -47,6 +60,23 @@ def choose_grid(model: Any, data: Any, grid: Any = None) -> Grid:
     if np.less(grid.lower, lower).any() or np.greater(grid.upper, upper).any():
         raise InputError(f"the grid must lie inside the signal's domain, {lower} to {upper}")
     return grid
+
+
+def better_grid(model: Any, data: Any, reach: Reach, points: Any) -> Grid:
+    """The grid of `reach` if it suits a filter that goes so far; else one that does.
+
+    A fit asks this as it moves away from the model for which the default grid was chosen. `points`
+    is the number that the user asked for, or None.
+    """
+    grid, walls, ends = reach.grid, _walls(reach.grid), _occupied(reach)
+    free = np.abs(walls - model.signal.domain) > grid.spacing / 2
+    crowded, width = (_rims(reach) > 100 * _TAIL) & free, ends[1] - ends[0]
+    wanted = _spanning(model, data, reach, walls, points).spacing / grid.spacing
+    filled = width > (walls[1] - walls[0]) / 4
+    if not crowded.any() and np.all(filled & (wanted > 2 / 3) & (wanted < 2)):
+        return grid
+    ends += np.where(crowded, 0.5, 0.1) * np.outer([-1, 1], width)
+    return _spanning(model, data, reach, ends, points)
 
 
 def _from_axes(grid: Any) -> Grid:
@@ -71,30 +101,52 @@ def _time_scales(data: Any) -> tuple[float, float]:
     return float(spans.max()), float(spans.sum()) / max(len(data) - len(spans), 1)
 
 
-def _default_grid(signal: Diffusion, span: float, gap: float, points: Any) -> Grid:
-    """A grid over all that the signal is likely to reach, fine enough for its drift and gaps."""
-    trial, envelope = _explore(signal, span)
-    lower, upper = np.array(trial.lower), np.array(trial.upper)
-    for axis, (coordinates, h) in enumerate(zip(trial._axes, trial.spacing, strict=True)):
-        marginal = _marginal(envelope, axis)
+def _occupied(reach: Reach) -> np.ndarray:
+    """The lower and the upper ends of the box that holds all but the tails."""
+    grid, ends = reach.grid, np.empty((2, len(reach.grid.points)))
+    for axis, marginal in enumerate(_marginals(reach)):
+        coordinates, h = grid._axes[axis], grid.spacing[axis]
         kept = (marginal.cumsum() > _TAIL) & (marginal[::-1].cumsum()[::-1] > _TAIL)
-        lower[axis], upper[axis] = coordinates[kept][[0, -1]] + np.array([-1.5, 1.5]) * h
-    lower, upper = np.clip([lower, upper], *signal.domain)
-    if points is None:
-        points = _resolution(signal, trial, envelope.ravel(), upper - lower, gap)
-    return _cells(lower, upper, points)
+        ends[:, axis] = coordinates[kept][[0, -1]] + np.array([-1.5, 1.5]) * h
+    return ends
 
 
-def _resolution(
-    signal: Diffusion, trial: Grid, envelope: np.ndarray, width: np.ndarray, gap: float
-) -> np.ndarray:
-    """Enough points for central differences, and to resolve the move from one row to the next."""
+def _spanning(model: Any, data: Any, reach: Reach, ends: np.ndarray, points: Any) -> Grid:
+    """A grid between `ends`. Without `points`, it is as fine as the signal needs within `reach`."""
+    signal = model.signal
+    lower, upper = np.clip(ends, *signal.domain)
+    if points is not None:
+        return _cells(lower, upper, points)
+    grid = _cells(lower, upper, _resolution(model, data, reach, upper - lower))
+    if signal.scheme == "euler" and isinstance(data, Series):
+        return _coarsened(grid, signal, data.widths.max())
+    return grid
+
+
+def _coarsened(grid: Grid, signal: Diffusion, dt: float) -> Grid:
+    """`grid` with so few points that I + dt·L is a step, and has room to spare for a fit."""
+    lower, upper = _walls(grid)
+    while min(grid.points) > 3:
+        excess = dt * grid._pace(signal) / _EULER_MOVES
+        if excess <= 1:
+            break
+        grid = _cells(lower, upper, np.maximum(np.floor(np.divide(grid.points, excess**0.5)), 3))
+    return grid
+
+
+def _resolution(model: Any, data: Any, reach: Reach, width: np.ndarray) -> np.ndarray:
+    """Enough points for central differences, a move between rows, and what one sample tells."""
+    signal, trial, gap = model.signal, reach.grid, _time_scales(data)[1]
     drift, covariance = trial._terms(signal)
-    weights = envelope / envelope.sum()
+    weights = reach.average / reach.average.sum()
     variance = weights @ np.einsum("nii->ni", covariance)
     fewest, most = _DEFAULT_POINTS[signal.dimension]
     with np.errstate(all="ignore"):
         per_length = np.fmax(2 * weights @ np.abs(drift) / variance, (variance * gap) ** -0.5)
+        if isinstance(model, WhiteNoise):
+            per_length = np.fmax(
+                per_length, 1.5 * np.sqrt(gap * _precision(model, trial) @ weights)
+            )
         points = np.fmin(np.fmax(width * per_length, fewest), most)
     if signal.dimension == 2 and covariance[:, 0, 1].any():
         # A strong correlation fits only a grid whose spacings are in proportion to the noises.
@@ -104,43 +156,61 @@ def _resolution(
     return np.ceil(points)
 
 
-def _explore(signal: Diffusion, span: float) -> tuple[Grid, np.ndarray]:
-    """A coarse grid, widened until the signal stays inside, and each point's peak probability."""
+def _precision(model: WhiteNoise, grid: Grid) -> np.ndarray:
+    """The information on each coordinate that a unit of time gives, by axis and point."""
+    levels = (model._levels(grid.states) / model.noise).reshape(*grid.points, -1)
+    slopes = [np.gradient(levels, h, axis=axis) for axis, h in enumerate(grid.spacing)]
+    return np.square(slopes).sum(axis=-1).reshape(len(slopes), -1)
+
+
+def _explore(signal: Diffusion, span: float) -> Reach:
+    """The signal's reach on a coarse grid, which is widened until the signal stays inside."""
     centre = signal._law.centre
     drift, covariance = tabulate_terms(signal, centre[None])
     travel = np.sqrt(covariance[0].diagonal() * span) + np.abs(drift[0]) * span
-    reach = np.fmax(_INITIAL_REACH * signal._law.spread, 1e-4 * travel)
-    reach = np.where(reach > 0, reach, 1e-4 * (np.abs([*centre, *reach]).max() or 1.0))
-    ends = np.array([centre - reach, centre + reach])
+    radius = np.fmax(_INITIAL_REACH * signal._law.spread, 1e-4 * travel)
+    radius = np.where(radius > 0, radius, 1e-4 * (np.abs([*centre, *radius]).max() or 1.0))
+    ends = np.array([centre - radius, centre + radius])
     for _ in range(100):
         ends = np.clip(ends, *signal.domain)
-        trial = _cells(ends[0], ends[1], _TRIAL_POINTS[signal.dimension])
-        envelope = _envelope(signal, trial, span)
-        rims = [_marginal(envelope, axis)[[0, -1]] for axis in range(signal.dimension)]
-        crowded = (np.transpose(rims) > _TAIL) & (ends != signal.domain)
+        reach = _run(signal, _cells(ends[0], ends[1], _TRIAL_POINTS[signal.dimension]), span)
+        crowded = (_rims(reach) > _TAIL) & (ends != signal.domain)
         if not crowded.any():
-            return trial, envelope
+            return reach
         ends += crowded * np.outer([-0.5, 0.5], ends[1] - ends[0])
     raise InputError("no default grid can hold this signal, which seems to explode; give grid=")
 
 
-def _envelope(signal: Diffusion, grid: Grid, span: float) -> np.ndarray:
-    """The highest probability of each point over the time `span`, with no data seen."""
+def _run(signal: Diffusion, grid: Grid, span: float) -> Reach:
+    """The signal's reach over the time `span`, with no data seen."""
     chain, initial = grid.chain(signal), signal._law
     distance = np.abs(grid.states.reshape(-1, signal.dimension) - initial.centre)
     near = distance < np.maximum((_INITIAL_REACH - 2) * initial.spread, grid.spacing)
     law = chain.initial * near.all(axis=1)
-    envelope = law.copy()
+    highest, average = law.copy(), np.zeros(len(law))
     for share in (1e-4, 1e-3, 1e-2, 0.1, 0.9):
         step = implicit_step(chain.rates, share * span / 16)
         for _ in range(16):
             push(step, law)
-            np.maximum(envelope, law, out=envelope)
-    return envelope.reshape(grid.points)
+            np.maximum(highest, law, out=highest)
+            average += share / 16 * law
+    return Reach(grid, highest, average)
 
 
-def _marginal(table: np.ndarray, axis: int) -> np.ndarray:
-    return table if table.ndim == 1 else table.sum(axis=1 - axis)
+def _marginals(reach: Reach) -> list[np.ndarray]:
+    """The highest probabilities, summed over all but each axis in turn."""
+    table = reach.highest.reshape(reach.grid.points)
+    return [table] if table.ndim == 1 else [table.sum(axis=1), table.sum(axis=0)]
+
+
+def _rims(reach: Reach) -> np.ndarray:
+    """The probability on the lower and on the upper edge of each axis."""
+    return np.transpose([marginal[[0, -1]] for marginal in _marginals(reach)])
+
+
+def _walls(grid: Grid) -> np.ndarray:
+    """Where the chain is reflected, below and above."""
+    return np.array([grid.lower - grid.spacing / 2, grid.upper + grid.spacing / 2])
 
 
 def _cells(lower: np.ndarray, upper: np.ndarray, points: Any) -> Grid:

@@ -1,0 +1,129 @@
+"""The gradient of a hidden diffusion's log-likelihood on a grid."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+from ..oracles._grid import Grid
+from ..oracles._problem import Problem
+from ..oracles._statistics import Statistics
+from ._diffusion_tables import (
+    Tables,
+    check_grid,
+    moved,
+    parameters,
+    require_diffusion,
+    table_slopes,
+    tables,
+)
+from ._space import Params, label
+
+#: The relative error at which a difference of the user's functions is good enough.
+_ACCURACY = 3e-9
+_FIRST_STEP, _ATTEMPTS = 3e-5, 8
+
+
+def log_likelihood_gradient(model: Any, data: Any, *, grid: Any = None) -> Params:
+    """The derivative of ``exact_filter(model, data, grid=grid).log_likelihood`` by each parameter.
+
+    It is that of the discrete log-likelihood itself, with the grid held still (Campillo and Le
+    Gland, section 5.2). One pass forward and one back serve any number of parameters. Only the
+    model's own functions are differenced, at the points of the grid, with steps fitted to them.
+
+    Args:
+        model: A `WhiteNoise`, `MMPP`, `CTHMM` or `CMOM` whose signal is a `Diffusion`.
+        data: `Series`, `Events` or `Visits`.
+        grid: As for `exact_filter`.
+
+    Returns:
+        A float or an array for each key of `params`, and for `noise` or a constant rate.
+    """
+    require_diffusion(model, "log_likelihood_gradient")
+    problem = Problem(model, data, grid)
+    stats = problem.statistics(model)
+    if stats.impossible:
+        raise InputError(f"{stats.impossible}, so the log-likelihood has no gradient")
+    check_grid(problem, model)
+    every = {name: np.full(np.shape(v), True) for name, v in parameters(model).items()}
+    return gradient(model, problem.grid, stats, every)
+
+
+def gradient(model: Any, grid: Grid, stats: Statistics, free: Mapping[str, np.ndarray]) -> Params:
+    """The derivatives by the entries marked in `free`, from the model's E-step; zero elsewhere."""
+    centre, start = tables(model, grid, stats.seen), parameters(model)
+    weights, here = _flat(table_slopes(centre, grid, stats)), _flat(centre)
+    slopes: Params = {}
+    for name, mask in free.items():
+        slope = np.zeros(mask.shape)
+        for index in map(tuple, np.argwhere(mask)):
+
+            def table(value: float, name: str = name, index: Any = index) -> np.ndarray | None:
+                try:
+                    return _flat(tables(moved(model, name, index, value), grid, stats.seen))
+                except InputError:
+                    return None
+
+            slope[index] = _slope(table, float(np.asarray(start[name])[index]), here, weights)
+            if np.isnan(slope[index]):
+                raise InputError(
+                    f"the model is not valid on either side of this value of {label(name, index)}, "
+                    "so it has no derivative there. In a fit, hold it with fixed="
+                )
+        slopes[name] = slope if slope.ndim else float(slope)
+    return slopes
+
+
+def _flat(parts: Tables) -> np.ndarray:
+    return np.concatenate([np.ravel(part) for part in parts.values()])
+
+
+def _slope(
+    table: Callable[[float], np.ndarray | None], at: float, here: np.ndarray, weights: np.ndarray
+) -> float:
+    """The derivative of ``weights @ table(x)`` at x = `at`, where the table is `here`.
+
+    The step is sought at which the table's bend and its rounding do the least harm together, so
+    that neither the units nor the origin of x matter.
+    """
+    step, sizes = _FIRST_STEP * (abs(at) or 1.0), np.abs(weights)
+    best, least = math.nan, math.inf
+    for _ in range(_ATTEMPTS):
+        step = max((at + step) - at, math.ulp(at))
+        found = _differences(table, at, step, here)
+        if found is None:
+            step /= 1e3
+            continue
+        first, second = found
+        change = sizes @ np.abs(first)
+        if change == 0:
+            best = 0.0 if math.isnan(best) else best
+            if second.any():  # The table is symmetric about this point.
+                break
+            step *= 1e3
+            continue
+        bend = (sizes @ np.abs(second) / change) ** 2 / 6
+        rounding = 1e-16 * (sizes @ np.abs(here * (first != 0))) / change
+        if bend + rounding < least:
+            best, least = float(weights @ first / step), bend + rounding
+        factor = min(max((rounding / (2 * bend or 1e-300)) ** (1 / 3), 1e-3), 1e3)
+        if least < _ACCURACY or 0.5 < factor < 2:
+            break
+        step *= min(factor, max(10 * rounding / _ACCURACY, 1.0))
+    return best
+
+
+def _differences(
+    table: Callable[[float], np.ndarray | None], at: float, step: float, here: np.ndarray
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """The first and second differences, from one side if the model is not valid on the other."""
+    up, down = table(at + step), table(at - step)
+    if up is not None and down is not None:
+        return (up - down) / 2, (up - here) + (down - here)
+    way, near = (-1, down) if up is None else (1, up)
+    if near is None or (far := table(at + 2 * way * step)) is None:
+        return None
+    second = (far - near) - (near - here)
+    return way * (near - here - second / 2), second

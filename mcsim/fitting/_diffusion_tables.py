@@ -1,0 +1,101 @@
+"""A hidden diffusion's parameters, and the tables on a grid through which they act."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+from ..models._diffusion import Diffusion
+from ..models._hidden import HiddenModel
+from ..oracles._filter import _check_grid
+from ..oracles._grid import Grid
+from ..oracles._problem import Problem
+from ..oracles._recursion import Recursion
+from ..oracles._statistics import Statistics
+from ._hidden_space import observed_arrays
+from ._space import Params
+
+Tables = dict[str, np.ndarray]
+
+
+def require_diffusion(model: Any, function: str) -> None:
+    """Refuse any model but a hidden one whose signal is a diffusion."""
+    if not (isinstance(model, HiddenModel) and isinstance(model.signal, Diffusion)):
+        raise InputError(
+            f"{function} needs a WhiteNoise, MMPP, CTHMM or CMOM whose signal is a Diffusion"
+        )
+
+
+def check_grid(problem: Problem, model: Any) -> None:
+    """Give the warnings of `exact_filter` about the grid."""
+    recursion = Recursion(problem._record, model)
+    _check_grid(recursion, (block.laws for block, _ in recursion.forward()))
+
+
+def parameters(model: Any) -> Params:
+    """Everything that a fit may change: both sets of `params`, and arguments such as `noise`."""
+    return {**model.signal.params, **model.params, **observed_arrays(model)}
+
+
+def changed(model: Any, params: Params) -> Any:
+    """`model` at `params`. What is the same is not passed on, which spares rebuilding it."""
+    old = parameters(model)
+    return model.replace(**{k: v for k, v in params.items() if not np.array_equal(v, old[k])})
+
+
+def moved(model: Any, name: str, index: tuple[int, ...], value: float) -> Any:
+    """`model` with another value in one entry of a parameter."""
+    array = np.array(parameters(model)[name])
+    array[index] = value
+    return model.replace(**{name: array if array.ndim else float(array)})
+
+
+def tables(model: Any, grid: Grid, seen: Any) -> Tables:
+    """The rates of the grid's hops, its initial law, and the observation's arguments by point."""
+    found = {"rates": grid._rates(model.signal), "initial": grid._initial(model.signal)}
+    return found | observed_tables(model, grid, seen, model._observed)
+
+
+def observed_tables(model: Any, grid: Grid, seen: Any, names: Iterable[str]) -> Tables:
+    """Some of the observation's arguments, shaped like their `Statistics.counts`."""
+    points, found = grid.states, {}
+    for name in names:
+        if name == "level":
+            found[name] = model._levels(points)
+        elif name == "noise":
+            found[name] = np.array(model.noise)
+        elif name == "emission":
+            found[name] = model._emissions(points, seen)
+        elif name == "jump_rates":
+            found[name] = model._rates_from(points, seen).transpose(1, 0, 2)
+        elif getattr(model, name) is not None:
+            found[name] = model._rate_at(name, points)
+    return found
+
+
+def table_slopes(values: Tables, grid: Grid, stats: Statistics) -> Tables:
+    """The derivative of the log-likelihood by each entry of the tables (Fisher's identity)."""
+    slopes = {}
+    for name, value in values.items():
+        if name == "rates":
+            slopes[name] = by_hop(stats.rate_gradient, grid)
+        elif name == "initial":
+            slopes[name] = _over(stats.initial, value)
+        elif name == "level":
+            slopes[name] = stats.residual_sum / values["noise"] ** 2
+        elif name == "noise":
+            terms = stats.residual_squares / value**3 - stats.counts["level"] / value
+            slopes[name] = terms.sum(axis=0 if value.ndim else None)
+        else:
+            slopes[name] = _over(stats.counts[name], value) - stats.exposure[name]
+    return slopes
+
+
+def by_hop(matrix: Any, grid: Grid) -> np.ndarray:
+    """The entries of a sparse matrix, in the order of the grid's hops."""
+    return matrix[grid._hops[:2]]
+
+
+def _over(counts: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return np.divide(counts, values, out=np.zeros(counts.shape), where=values > 1e-300)
