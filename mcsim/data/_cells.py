@@ -14,10 +14,8 @@ from . import _names
 from ._dates import looks_like_time, read_dates
 from ._numbers import looks_like_number, note_missing, read_numbers
 from ._spelling import Column, option, tidy
+from ._stamps import counted_dates, respelling
 from ._table import Table
-
-_SPREADSHEET_EPOCH = np.datetime64("1899-12-30", "ms")
-_COMPACT_DATE = r"(1[89]|2[01])\d\d(0[1-9]|1[0-2])"
 
 
 def read_times(
@@ -27,26 +25,20 @@ def read_times(
     column, name = columns[0], table.names[indices[0]]
     if len(columns) > 1:
         return read_dates(_joined(table, indices, columns), calendar=calendar), None
-    if table.holds(indices[0], looks_like_time) or _compact_dates(table, indices[0]):
+    if table.holds(indices[0], looks_like_time):
         return read_dates(column, calendar=calendar), None
+    if respell := respelling(table.sample(indices[0]), name):
+        column.notes.append(f"The numbers in column {column.name} were read as dates.")
+        cells = [text and respell(text) for text in column.texts(())]
+        return read_dates(replace(column, cells=cells), calendar=calendar), None
     if not table.holds_numbers(indices[0]):
         raise column.error(0, f"is neither a number nor a date; see {option('time')}")
     times, typed = read_numbers(column, table.decimal_marks, table.delimiter)
     if np.isnan(times).any():
         raise column.error(int(np.isnan(times).argmax()), "is no time, and every row needs one")
-    if _names.mentions(name, _names.DATE) and times.min() > 3_000 and times.max() < 80_000:
-        column.notes.append(f"Column {column.name} was read as a spreadsheet's day numbers.")
-        return _SPREADSHEET_EPOCH + np.rint(times * 86_400_000).astype("m8[ms]"), None
+    if (dates := counted_dates(column, name, times)) is not None:
+        return dates, None
     return times, _names.TIME_UNITS.get((typed or "").lower()) or _names.time_unit_in(name)
-
-
-def _compact_dates(table: Table, index: int) -> bool:
-    """Whether numbers such as 20240131, or 202401 under a fitting name, are dates."""
-    cells, name = table.sample(index), table.names[index]
-    if all(re.fullmatch(_COMPACT_DATE + r"(0[1-9]|[12]\d|3[01])", cell) for cell in cells):
-        return len({cell[:6] for cell in cells}) > 1 or _names.mentions(name, _names.DATE)
-    monthly = _names.mentions(name, _names.DATE | {"month", "period"})
-    return monthly and all(re.fullmatch(_COMPACT_DATE, cell) for cell in cells)
 
 
 def _joined(table: Table, indices: list[int], columns: list[Column]) -> Column:
@@ -77,8 +69,8 @@ def read_states(
     table: Table, column: Column, labels: Sequence[Any] | None
 ) -> tuple[NDArray[Any], list[Any] | None]:
     """Each row's state as it is named, and the names in order; None if they are measurements."""
-    # "None" is a usual name for a state, and so is "-" beside "+".
-    kept = {"none", *(["-"] if "+" in column.cells else [])}
+    # "None" and "ND" are usual names for a state, and so is "-" beside "+".
+    kept = {"none", "nd", *(["-"] if "+" in map(str.strip, column.cells) else [])}
     kept |= {tidy(str(label)).lower() for label in labels or ()}
     texts = column.texts(column.spelling.marks - kept)
     counts = Counter(filter(None, texts))

@@ -96,6 +96,11 @@ def as_times(name: str, times: Any, *, calendar: bool = False) -> NDArray[Any]:
     return array
 
 
+def date_text(date: np.datetime64) -> str:
+    """A date in ISO 8601, with no more of the time of day than it needs."""
+    return str(np.datetime_as_string(date, unit="auto")).replace("T", " ")
+
+
 def _from_objects(name: str, array: NDArray[Any]) -> NDArray[Any]:
     import pandas as pd
 

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+import sys
 import zoneinfo
 from typing import Any
 
@@ -10,15 +11,10 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from .._errors import InputError
+from ._months import MONTHS
 from ._spelling import DATE_ORDERS, Column, option
 
-_MONTHS = "january february march april may june july august september october november december"
-_MONTH = {
-    name[:letters]: str(number)
-    for number, name in enumerate(_MONTHS.split(), 1)
-    for letters in (3, 4, len(name))
-}
-_NAME = rf"(?P<m>{'|'.join(_MONTH)})\.?"
+_NAME = rf"(?P<m>{'|'.join(MONTHS)})\.?"
 _DAY = r"(?P<d>\d\d?)(?:st|nd|rd|th|\.)?"
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
 _DATE = [
@@ -34,6 +30,8 @@ _DATE = [
         r"(?P<m>\d\d?)[-/](?P<y>\d{4})",
         r"(?P<y>\d{4})[-/:. ]?q(?P<q>[1-4])",
         r"q(?P<q>[1-4])[-/ ]?(?P<y>\d{4}|\d\d)",
+        r"(?P<q>[1-4])q[-/ ]?(?P<y>\d{4}|\d\d)",
+        r"(?P<y>\d{4})[- ]?w(?P<w>\d\d?)",
     )
 ]
 _COMPACT = re.compile(r"(?P<y>\d{4})(?P<m>\d\d)(?P<d>\d\d)?")
@@ -41,6 +39,18 @@ _CLOCK = re.compile(
     r"(?:^|(?<=\d)t|,? (?:at )?)(\d{1,4}):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?(?: ?([ap])\.?m\.?)?"
     r" ?((?:[a-z][a-z_/]*)?(?:[-+]\d\d?(?::?\d\d)?)?)$"
 )
+# Spellings that are put into one of those above: C's ctime, ISO 8601 without separators, SAS, and
+# a stopwatch's minutes and seconds.
+_RESPELT = [
+    (re.compile(pattern), plain)
+    for pattern, plain in (
+        (r"^(\w{3} \w{3} \d\d?) (\d\d:\d\d:\d\d(?: [a-z]+| [-+]\d{4})?) (\d{4})$", r"\1 \3 \2"),
+        (r"^(\d{8})t(\d\d)(\d\d)(\d\d)", r"\1 \2:\3:\4"),
+        (r"^(\d\d[a-z]{3}\d{2,4}):", r"\1 "),
+        (r"^(\d\d:\d\d[.,]\d+)$", r"00:\1"),
+    )
+]
+_AS_ZEROS = str.maketrans("123456789", "0" * 9)
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?")
 # Hours east of Greenwich. Names with several meanings, such as IST, are left out.
 _ZONES = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "cest": 2, "eet": 2}
@@ -51,7 +61,7 @@ _WORDS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 def looks_like_time(text: str) -> bool:
     """Whether a tidy cell is a date, a time of day, or both."""
-    day, clock = _split(text.lower())
+    day, clock = _split(_respelt([text.lower()])[0])
     if not day:
         return clock is not None
     return _fields(day) is not None or (clock is not None and bool(_COMPACT.fullmatch(day)))
@@ -69,19 +79,25 @@ def read_dates(column: Column, *, calendar: bool = False) -> NDArray[Any]:
     change to summer time.
     """
     texts = column.texts(())
-    if column.spelling.timezone is None and all(map(_ISO.fullmatch, texts)):
-        unit = "ns" if max(map(len, texts)) > len("2000-01-01T00:00:00.000000") else "us"
+    # Cells that differ only in their digits have one shape, and are taken apart together.
+    shapes = "\n".join(texts).translate(_AS_ZEROS).split("\n")
+    codes, distinct = pd.factorize(np.array(shapes, dtype=object))
+    del shapes
+    if column.spelling.timezone is None and all(map(_ISO.fullmatch, distinct)):
+        fine = max(map(len, distinct)) > len("2000-01-01T00:00:00.000000")
         try:
-            return np.array(texts, dtype=f"M8[{unit}]")
+            dates = np.array(texts, dtype="M8[us]")
+            return np.array(texts, dtype="M8[ns]") if fine and _fit_nanoseconds(dates) else dates
         except ValueError:
             pass  # The general path names the line.
-    days, clocks, zones = _split_all(column, texts)
+    days, clocks, zones = _split_all(column, np.array(texts, dtype=object), codes)
     if not any(days):
         return clocks
-    codes, distinct = pd.factorize(np.array(days, dtype=object))
+    codes, distinct = pd.factorize(days)
     first_rows = np.unique(codes, return_index=True)[1]
     dates = _days(column, distinct.tolist(), first_rows.tolist())[codes]
-    local = dates + (clocks if (clocks.astype(int) % 1000).any() else clocks.astype("m8[us]"))
+    fine = (clocks.astype(int) % 1000).any() and _fit_nanoseconds(dates)
+    local = dates + (clocks if fine else clocks.astype("m8[us]"))
     if calendar and (clocks == clocks[0]).all() and len(distinct) > 1:
         return local
     return _to_utc(column, local, zones)
@@ -92,25 +108,60 @@ def _split(text: str) -> tuple[str, re.Match[str] | None]:
     return (text[: clock.start()] if clock else text), clock
 
 
-def _split_all(column: Column, texts: list[str]) -> tuple[list[str], NDArray[Any], list[str]]:
+def _respelt(texts: list[str]) -> list[str]:
+    """Cells of one shape, in a spelling that `_split` knows."""
+    for pattern, plain in _RESPELT:
+        if pattern.match(texts[0]):
+            return [pattern.sub(plain, text) for text in texts]
+    return texts
+
+
+def _fit_nanoseconds(dates: NDArray[Any]) -> bool:
+    return bool(dates.min() > np.datetime64("1678") and dates.max() < np.datetime64("2262"))
+
+
+def _split_all(column: Column, texts: NDArray[Any], shapes: NDArray[Any]) -> Any:
     """The date as text, the time of day, and the zone as text, of each cell."""
-    days, nanoseconds, zones = [], [], []
-    known: dict[str, str] = {}
-    for row, text in enumerate(texts):
-        day, clock = _split(text.lower())
-        if not text:
-            raise column.error(row, "is empty, but every row needs a time")
-        hours, minutes, seconds, half, zone = clock.groups("") if clock else ("0", "0", "", "", "")
-        hour = int(hours)
-        if hour > (12 if half else 24 if day else hour):
-            raise column.error(row, "has an impossible time of day")
-        if half:
-            hour = hour % 12 + 12 * (half == "p")
-        second = float(seconds.replace(",", ".") or 0)
-        nanoseconds.append((hour * 60 + int(minutes)) * 60 * 10**9 + round(second * 1e9))
-        days.append(known.setdefault(day, day))
-        zones.append(known.setdefault(zone, zone))
-    return days, np.array(nanoseconds, dtype="m8[ns]"), zones
+    days, zones = np.full(len(texts), "", dtype=object), np.full(len(texts), "", dtype=object)
+    clocks = np.zeros(len(texts), dtype="m8[ns]")
+    for rows in np.split(np.argsort(shapes, stable=True), np.cumsum(np.bincount(shapes))[:-1]):
+        alike = _respelt([text.lower() for text in texts[rows]])
+        if not alike[0]:
+            raise column.error(rows[0], "is empty, but every row needs a time")
+        day, clock = _split(alike[0].translate(_AS_ZEROS))
+        days[rows] = [sys.intern(text[: len(day)]) for text in alike]
+        if clock:
+            clocks[rows], possible = _times_of_day(alike, clock, dated=bool(day))
+            if not possible.all():
+                raise column.error(rows[possible.argmin()], "has an impossible time of day")
+            if clock[5]:
+                zones[rows] = [sys.intern(text[clock.start(5) :]) for text in alike]
+    return days, clocks, zones
+
+
+def _times_of_day(alike: list[str], clock: re.Match[str], dated: bool) -> Any:
+    """The times in cells whose shape `clock` matches, and whether each one exists."""
+    codes = np.frombuffer("".join(alike).encode("ascii", "replace"), np.uint8)
+    digits = codes.reshape(len(alike), -1) - np.uint8(ord("0"))
+
+    def number(start: int, stop: int) -> Any:
+        total = np.zeros(len(alike), dtype=np.int64)
+        for place in range(start, stop):
+            total = 10 * total + digits[:, place]
+        return total
+
+    hours, minutes = number(*clock.span(1)), number(*clock.span(2))
+    start, stop = clock.span(3)
+    seconds = number(start, min(start + 2, stop))
+    places = int(np.clip(stop - start - 3, 0, 9))
+    fraction = number(start + 3, start + 3 + places) * 10 ** (9 - places)
+    possible = (minutes < 60) & (seconds < 60)
+    if clock[4]:
+        possible &= hours <= 12
+        hours = hours % 12 + 12 * (clock[4] == "p")
+    elif dated:
+        possible &= hours <= 24
+    return (((hours * 60 + minutes) * 60 + seconds) * 10**9 + fraction).astype("m8[ns]"), possible
 
 
 def _fields(day: str) -> dict[str, str] | None:
@@ -178,13 +229,19 @@ def _calendar(parts: list[dict[str, str]], order: str) -> list[datetime.date]:
     for fields, year in zip(parts, years, strict=True):
         if "a" in fields:
             fields = dict(zip(order, (fields[key] for key in "abc"), strict=True))
-        month = 3 * int(fields["q"]) - 2 if "q" in fields else _MONTH.get(fields["m"], fields["m"])
         try:
-            number = full[int(year)] if len(year) <= 2 else int(year)
-            dates.append(datetime.date(number, int(month), int(fields.get("d", 1))))
+            dates.append(_date(full[int(year)] if len(year) <= 2 else int(year), fields))
         except ValueError:
             break
     return dates
+
+
+def _date(year: int, fields: dict[str, str]) -> datetime.date:
+    """A quarter, a month or an ISO week stands for its first day."""
+    if "w" in fields:
+        return datetime.date.fromisocalendar(year, int(fields["w"]), 1)
+    month = 3 * int(fields["q"]) - 2 if "q" in fields else MONTHS.get(fields["m"], fields["m"])
+    return datetime.date(year, int(month), int(fields.get("d", 1)))
 
 
 def _centuries(years: set[int]) -> dict[int, int]:
@@ -202,8 +259,8 @@ def _evenly_spaced(dates: list[datetime.date]) -> bool:
     return len(gaps) > 2 and gaps.max() <= 1.15 * gaps.min()
 
 
-def _to_utc(column: Column, local: NDArray[Any], zones: list[str]) -> NDArray[Any]:
-    codes, names = pd.factorize(np.array(zones, dtype=object))
+def _to_utc(column: Column, local: NDArray[Any], zones: NDArray[Any]) -> NDArray[Any]:
+    codes, names = pd.factorize(zones)
     given = column.spelling.timezone
     if names.tolist() == [""] and given is None:
         return local

@@ -7,15 +7,16 @@ import re
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
-from typing import Any
+from typing import IO, Any
 
 from .._errors import InputError, LimitError
 from .._limits import check_limit
 from ._spelling import option
 
 Records = Iterator[tuple[int, list[str]]]
+Source = str | os.PathLike[str] | IO[Any]
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -35,29 +36,44 @@ _FOREIGN = {
 
 
 @contextmanager
-def naming(path: str | os.PathLike[str]) -> Iterator[None]:
+def naming(source: Source) -> Iterator[None]:
     """Put the name of the file before the message of any InputError."""
     try:
         yield
     except InputError as error:
+        name = source if isinstance(source, str | os.PathLike) else getattr(source, "name", None)
+        if not isinstance(name, str | os.PathLike):
+            raise
         kind = LimitError if isinstance(error, LimitError) else InputError
-        raise kind(f"{os.fspath(path)}: {error}") from None
+        raise kind(f"{os.fspath(name)}: {error}") from None
 
 
-def read_bytes(path: str | os.PathLike[str]) -> bytes:
-    """The content of a file or a pipe, within the limit on size."""
+def read_bytes(source: Source) -> bytes:
+    """The content of a file, a pipe or an open file, within the limit on size."""
     content = io.BytesIO()
     try:
-        with open(os.path.expanduser(path), "rb") as file:
-            check_limit("file_bytes", os.fstat(file.fileno()).st_size, "the file")
+        with _opened(source) as file:
             while block := file.read(2**20):
-                content.write(block)
+                content.write(block.encode() if isinstance(block, str) else block)
                 check_limit("file_bytes", content.tell(), "the file")
     except OSError as error:
-        raise InputError(f"the file cannot be read: {error.strerror}") from None
+        raise InputError(f"the file cannot be read: {error.strerror or error}") from None
     if not content.tell():
         raise InputError("the file is empty")
     return content.getvalue()
+
+
+def _opened(source: Source) -> Any:
+    if isinstance(source, str | os.PathLike):
+        path = os.path.expanduser(source)
+        check_limit("file_bytes", os.stat(path).st_size, "the file")
+        return open(path, "rb")
+    if not callable(getattr(source, "read", None)):
+        raise InputError(
+            f"this reads a path or an open file, not a {type(source).__name__}. Data that are "
+            "already in Python go to Series, Events or Visits"
+        )
+    return nullcontext(source)
 
 
 def to_utf8(raw: bytes, encoding: str | None, notes: list[str]) -> bytes:
@@ -128,7 +144,7 @@ def is_workbook(raw: bytes) -> bool:
     return raw.startswith(b"PK\x03\x04")
 
 
-def sheets(raw: bytes) -> dict[str, Callable[[], Records]]:
+def sheets(raw: bytes) -> dict[str, Callable[[int], Records]]:
     """For each visible sheet of a workbook, a function that gives its numbered rows as text."""
     import openpyxl
 
@@ -141,11 +157,11 @@ def sheets(raw: bytes) -> dict[str, Callable[[], Records]]:
     return {sheet.title: partial(_sheet_records, sheet) for sheet in visible}
 
 
-def _sheet_records(sheet: Any) -> Records:
+def _sheet_records(sheet: Any, first_line: int) -> Records:
     # Some programs record a wrong size for the sheet, which would cut rows off.
     sheet.reset_dimensions()
     with _workbook_faults():
-        for line, row in enumerate(sheet.iter_rows(values_only=True), 1):
+        for line, row in enumerate(sheet.iter_rows(first_line, values_only=True), first_line):
             yield line, ["" if cell is None else str(cell) for cell in row]
 
 

@@ -1,39 +1,23 @@
 """Where the table lies in a file: its delimiter, its header and its first row of data."""
 
-import csv
-import io
 import re
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, partial
 from itertools import islice, pairwise
 
 from .._errors import InputError
 from . import _names
-from ._dates import looks_like_time
+from ._cutting import ONE_COLUMN, SPACES, SPACES_AND_STAMPS, TOKENS, is_datum, records
 from ._files import Records, is_workbook, sheets, to_utf8
-from ._numbers import looks_like_number
 from ._spelling import Spelling, option, tidy
 
 SAMPLE_ROWS = 300
 COMMENT = re.compile(r"\s*(?:#(?!N/?A\b|[A-Z/0]+[!?]$)|//|%|```|~~~)")
 FOOTER = re.compile(r"(grand )?totals?\b|(sum|mean|average)\W*$|(source|notes?)\s*:", re.I)
-_SPACES, _SPACES_AND_STAMPS, _ONE_COLUMN = " ", "stamps", "none"
-_DELIMITERS = ("\t", ";", ",", "|", _SPACES, _SPACES_AND_STAMPS, _ONE_COLUMN)
-_SPELT_OUT = {"tab": "\t", "\\t": "\t", "space": _SPACES, "none": _ONE_COLUMN}
-_TOKENS = {
-    _SPACES: re.compile(r'"([^"]*)"|([^ \t\r\n]+)'),
-    _SPACES_AND_STAMPS: re.compile(
-        r'"([^"]*)"|([^ \t\r\n]+(?: \d\d?:\d\d[^ \t\r\n]*(?: [AaPp][Mm]\b)?)?)'
-    ),
-}
-
-
-@lru_cache(maxsize=4096)
-def is_datum(text: str) -> bool:
-    """Whether a tidy cell is a number or a time, as opposed to a word."""
-    return len(text) < 80 and (looks_like_number(text) or looks_like_time(text))
+_DELIMITERS = ("\t", ";", ",", "|", SPACES, SPACES_AND_STAMPS, ONE_COLUMN)
+_SPELT_OUT = {"tab": "\t", "\\t": "\t", "space": SPACES, "none": ONE_COLUMN}
 
 
 def trimmed(row: list[str]) -> list[str]:
@@ -46,14 +30,18 @@ def trimmed(row: list[str]) -> list[str]:
 
 @dataclass
 class Layout:
-    """One way of cutting a file into cells, judged on its first rows."""
+    """One way of cutting a file into cells, judged on its first rows.
 
-    records: Callable[[], Records]
+    `records` gives the rows from some line on. A sheet has no `delimiter` and no `text`.
+    """
+
+    records: Callable[[int], Records]
     delimiter: str | None
     marks: frozenset[str]
+    text: bytes = b""
 
     def __post_init__(self) -> None:
-        filled = ((line, cells) for line, row in self.records() if (cells := trimmed(row)))
+        filled = ((line, cells) for line, row in self.records(1) if (cells := trimmed(row)))
         self.comments: list[tuple[int, list[str]]] = []
         self.sample: list[tuple[int, list[str]]] = []
         for line, cells in islice(filled, 20 * SAMPLE_ROWS):
@@ -73,7 +61,7 @@ class Layout:
     @property
     def by_spaces(self) -> bool:
         """Whether runs of spaces part the cells, so that an empty cell leaves no trace."""
-        return self.delimiter in _TOKENS
+        return self.delimiter in TOKENS
 
     @cached_property
     def header(self) -> tuple[int, list[str]] | None:
@@ -205,7 +193,7 @@ def find_layout(raw: bytes, spelling: Spelling, notes: list[str]) -> Layout:
         choices.sort(key=lambda choice: choice == ",")
     if not delimiter:
         choices = [c for c in choices if len(c) > 1 or c == " " or c.encode() in text[: 2**20]]
-    layouts = [Layout(partial(_records, text, c), c, spelling.marks) for c in choices]
+    layouts = [Layout(partial(records, text, c), c, spelling.marks, text) for c in choices]
     # With no header to go by, spaces would win by cutting names and timestamps into numbers.
     marked = [layout for layout in layouts if layout.delimiter in ("\t", ";", "|")]
     if any(layout.width > 1 and layout.merit() and not layout.header for layout in marked):
@@ -231,32 +219,3 @@ def _sheet_layout(raw: bytes, spelling: Spelling, notes: list[str]) -> Layout:
     if len(book) > 1:
         notes.append(f"The table is on the sheet {tables[0]!r}.")
     return layouts[tables[0]]
-
-
-def _records(text: bytes, delimiter: str) -> Records:
-    """The rows of UTF-8 text, each with the line on which it starts."""
-    lines = io.TextIOWrapper(io.BytesIO(text), encoding="utf-8", newline=None)
-    if delimiter in _TOKENS:
-        tokens = _TOKENS[delimiter].findall
-        for line, content in enumerate(lines, 1):
-            yield line, [quoted or bare for quoted, bare in tokens(content)]
-        return
-    mark = "\x1f" if delimiter == _ONE_COLUMN else delimiter
-    reader, line = csv.reader(lines, delimiter=mark, skipinitialspace=mark == delimiter), 1
-    try:
-        for row in reader:
-            if reader.line_num > line:
-                _refuse_swallowed_rows(line, row, mark)
-            yield line, row
-            line = reader.line_num + 1
-    except csv.Error as error:
-        raise InputError(f"line {line} cannot be cut into cells: {error}") from None
-
-
-def _refuse_swallowed_rows(line: int, row: list[str], delimiter: str) -> None:
-    """A cell may hold line breaks, but not lines that look like rows of the table."""
-    for cell in row:
-        for inner in cell.split("\n")[1:]:
-            parts = inner.split(delimiter)
-            if len(parts) >= len(row) and any(is_datum(tidy(part)) for part in parts):
-                raise InputError(f"line {line} opens a quotation mark that it does not close")

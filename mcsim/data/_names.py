@@ -21,6 +21,7 @@ DATE = {"date", "dates", "datetime", "datum", "fecha"}
 TIME = DATE | {"time", "times", "t", "timestamp", "zeit", "temps", "tiempo"}
 PERIOD = {word for word in TIME_UNITS if len(word) > 3} | {"day", "quarter", "period", "jahr"}
 SUBJECT = {"subject", "subj", "patient", "ptnum", "id", "individual", "person", "participant"}
+SUBJECT |= {"subjid", "usubjid", "patid", "pid", "animal", "firm", "issuer", "obligor", "company"}
 SUBJECT |= {"session", "trace", "trajectory", "symbol", "ticker"}
 COUNT = {"count", "counts", "n", "events", "cases", "arrivals"}
 STATE = {"state", "states", "status", "stage", "grade", "rating"}

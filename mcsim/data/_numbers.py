@@ -7,6 +7,7 @@ from contextlib import suppress
 import numpy as np
 from numpy.typing import NDArray
 
+from .._errors import warn
 from ._spelling import Column, option, plural
 
 _CURRENCY = r"(?:[A-Z]{0,2}[$€£¥₹₩]|(?:USD|EUR|GBP|CHF|JPY) ?)"
@@ -27,6 +28,7 @@ _SHOWS = {
     )
     for mark, other in (".,", ",.")
 }
+_CODES = [99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 99_999, 999_999]
 _NAMES = {".": "point", ",": "comma"}
 
 
@@ -62,6 +64,19 @@ def read_numbers(
             numbers[numbers == float(given)] = np.nan
     note_missing(column, np.isnan(numbers))
     return numbers, unit
+
+
+def warn_of_codes(column: Column, numbers: NDArray[np.float64]) -> None:
+    """Warn of a number such as -999 that lies far from all the others."""
+    coded = np.isin(np.abs(numbers), _CODES)
+    others = numbers[~coded & ~np.isnan(numbers)]
+    if len(others) < 3:
+        return
+    far = coded & (np.abs(numbers - others.mean()) > 3 * np.ptp(others))
+    if far.any():
+        row = int(far.argmax())
+        problem = f"was read as a number. If it marks a missing one, name it in {option('missing')}"
+        warn(str(column.error(row, problem)))
 
 
 def _spelt_numbers(

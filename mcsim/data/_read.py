@@ -1,34 +1,34 @@
 """Series, Events and Visits from a user's table."""
 
-import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from .._checks import positive
 from .._errors import InputError
 from . import _names
 from ._cells import match_label, read_states, read_subjects, read_times
-from ._clock import SECONDS, Clock
+from ._clock import SECONDS, Clock, date_text
 from ._events import Events
-from ._files import naming
-from ._numbers import read_numbers
+from ._files import Source, naming
+from ._numbers import read_numbers, warn_of_codes
 from ._roles import Choice, Roles, event_roles, holds_counts, series_roles, visit_roles
 from ._rows import RowError, Rows, group
 from ._series import Series
-from ._spelling import Spelling, option, plural
+from ._spelling import Column, Spelling, option, plural
 from ._table import Table
 from ._timing import clock_tick, common_step, longest_open_gap
 from ._visits import Visits
 
 Data = TypeVar("Data", bound=Rows)
-Path = str | os.PathLike[str]
 
 
 def read_series(
-    path: Path,
+    path: Source,
     *,
     time: Choice = None,
     value: Choice = None,
@@ -44,7 +44,7 @@ def read_series(
     the file is ambiguous, the error names the line and the option that settles it.
 
     Args:
-        path: The file.
+        path: The file, by name or open.
         time: The column of times, by name or by number from 1; or several, as in "year+month".
             By default it is found. False takes the rows as even steps.
         value: The column of values. By default it is found.
@@ -77,7 +77,7 @@ def read_series(
 
 
 def read_events(
-    path: Path,
+    path: Source,
     *,
     time: Choice = None,
     value: Choice = None,
@@ -86,6 +86,7 @@ def read_events(
     end: Any = None,
     resolution: Any = None,
     max_gap: Any = None,
+    skip_missing: bool = False,
     labels: Sequence[Any] | None = None,
     time_unit: str | None = None,
     sort: bool = False,
@@ -102,6 +103,7 @@ def read_events(
         max_gap: A longer gap is a time when nobody was watching, so the events after it form a
             new subject. With "auto", long gaps that end on a schedule are treated so, such as
             a market's nights and weekends.
+        skip_missing: Whether to leave out the events that have no value.
         labels: The states in order, if the values are states. Words are sorted by default.
     """
     with naming(path):
@@ -113,6 +115,8 @@ def read_events(
             values = reading.numbers()
         elif roles.value is not None:
             values, labels = reading.states(labels)
+        if skip_missing and values is not None:
+            values = reading.without_missing(values)
         with reading.naming_lines():
             plain = Events(reading.times, **reading.shared)
             sessions = _sessions(plain, max_gap, table.notes)
@@ -135,7 +139,7 @@ def read_events(
 
 
 def read_visits(
-    path: Path,
+    path: Source,
     *,
     time: Choice = None,
     value: Choice = None,
@@ -156,16 +160,23 @@ def read_visits(
     """
     with naming(path):
         table = Table(path, Spelling(**spelling))
-        reading = _Reading(table, visit_roles(table, time, value, subject), time_unit, sort)
+        roles = visit_roles(table, time, value, subject)
+        reading = _Reading(table, roles, time_unit, sort)
         states, labels = reading.states(labels)
         listed = [exact] if np.ndim(exact) == 0 else exact
         exact = [match_label(state, labels or ()) for state in listed]
         with reading.naming_lines():
             visits = Visits(reading.times, states, exact=exact, labels=labels, **reading.shared)
+        if roles.spare and (tied := visits._gaps() == 0).any():
+            raise InputError(
+                f"line {reading.line(tied.argmax())} repeats the time of another visit, so column "
+                f"{' or '.join(map(table.title, roles.spare[:12]))} may tell subjects apart. "
+                f"Name it in {option('subject')}, or give --subject none (False in Python)"
+            )
         return reading.finish(visits)
 
 
-def has_counts(path: Path, time: Choice, value: Choice, subject: Choice, **spelling: Any) -> bool:
+def has_counts(path: Source, time: Choice, value: Choice, subject: Choice, **spelling: Any) -> bool:
     """Whether a file holds counts in bins, for `read_series`, or times, for `read_events`."""
     with naming(path):
         return holds_counts(Table(path, Spelling(**spelling)), time, value, subject)
@@ -177,11 +188,14 @@ class _Reading:
     def __init__(
         self, table: Table, roles: Roles, unit: str | None, sort: bool, calendar: bool = False
     ) -> None:
-        self._table, self._roles = table, roles
         wanted = [index for index in (*roles.time, roles.value, roles.subject) if index is not None]
         self._columns = dict(zip(wanted, table.read(wanted), strict=True))
         self._lines = self._columns[wanted[0]].lines
         self._unit: str | None = None
+        guess = roles.subject if roles.subject_guessed else None
+        if guess is not None and _numbers_rows(self._columns[guess], table.names[guess]):
+            roles = replace(roles, subject=None)
+        self._table, self._roles = table, roles
         subjects = None if roles.subject is None else read_subjects(self._columns[roles.subject])
         self._order = group(subjects, len(self._lines))[1]
         self.times: Any = None
@@ -204,6 +218,7 @@ class _Reading:
         values, self._unit = read_numbers(column, table.decimal_marks, table.delimiter)
         if np.isnan(values).all():
             raise InputError(f"column {column.name} has no values; see {option('value')}")
+        warn_of_codes(column, values)
         return values[self._order]
 
     def states(self, labels: Sequence[Any] | None) -> tuple[Any, list[Any] | None]:
@@ -213,6 +228,20 @@ class _Reading:
         if names == []:
             raise InputError(f"column {column.name} has no values; see {option('value')}")
         return states[self._order], names
+
+    def without_missing(self, values: Any) -> Any:
+        """The values that are not missing. The other rows are left out from here on."""
+        kept = ~pd.isna(values)
+        if not kept.all():
+            self._table.notes.append(f"Left out {plural(int((~kept).sum()), 'row')} with no value.")
+        self._order, self.times = self._order[kept], self.times[kept]
+        if self.shared["subjects"] is not None:
+            self.shared["subjects"] = self.shared["subjects"][kept]
+        return values[kept]
+
+    def line(self, row: Any) -> int:
+        """The line of the file that a row came from."""
+        return self._lines[self._order[row]]
 
     @contextmanager
     def naming_lines(self) -> Iterator[None]:
@@ -225,8 +254,7 @@ class _Reading:
                 advice = f". If the file has several subjects, name them in {option('subject')}"
             if "earlier" in error.problem:
                 advice += f"; if the rows are in no order, give {option('sort')}"
-            line = self._lines[self._order[error.row]]
-            raise InputError(f"line {line}: {error.problem}{advice}") from None
+            raise InputError(f"line {self.line(error.row)}: {error.problem}{advice}") from None
 
     def finish(self, data: Data) -> Data:
         """`data` with the notes on how it was read."""
@@ -240,7 +268,7 @@ class _Reading:
         whose = "" if roles.subject is None else f" of {plural(len(data.offsets) - 1, 'subject')}"
         summary = f"Read {plural(len(self._lines), 'row')}{whose}: {', '.join(parts)}."
         if data.time_unit:
-            since = "" if data.origin is None else f" since {_date(data.origin)}"
+            since = "" if data.origin is None else f" since {date_text(data.origin)}"
             clock = f"Time is in {data.time_unit}{since}."
         elif roles.time:
             clock = "Time is in the file's own unit; --time-unit names it."
@@ -270,6 +298,13 @@ class _Reading:
         if sort and rises and falls:
             self._order = self._order[np.lexsort((times[self._order], owner))]
             self._table.notes.append("The rows were sorted by time.")
+
+
+def _numbers_rows(column: Column, name: str) -> bool:
+    """Whether an identifier differs in every row; or in nearly every one, if it is just an "id"."""
+    cells = [cell for cell in column.texts(()) if cell]
+    share = 1.0 if _names.mentions(name, _names.SUBJECT - {"id"}) else 0.9
+    return len(set(cells)) >= share * len(cells)
 
 
 def _within_days(dates: Any) -> bool:
@@ -304,7 +339,3 @@ def _second(data: Rows) -> float:
 def _span(length: float, data: Rows) -> str:
     unit = data.time_unit or ""
     return f"{length:.6g} {unit.removesuffix('s') if length == 1 else unit}".rstrip()
-
-
-def _date(date: np.datetime64) -> str:
-    return str(np.datetime_as_string(date, unit="auto")).replace("T", " ")

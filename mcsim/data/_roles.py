@@ -20,6 +20,10 @@ class Roles:
     time: list[int]
     value: int | None
     subject: int | None
+    #: Whether the subject was found by its name alone, so that it may only number the rows.
+    subject_guessed: bool = False
+    #: If no subject was named or ruled out, the unused columns, any of which might hold one.
+    spare: tuple[int, ...] = ()
 
 
 def series_roles(table: Table, time: Choice, value: Choice, subject: Choice) -> Roles:
@@ -105,7 +109,9 @@ class _Finder:
             self._take(self.named(_names.TIME | _names.PERIOD))
 
     def roles(self) -> Roles:
-        return Roles(self.times, self._value, self._subject)
+        guessed = self._open["subject"]
+        spare = tuple(self.free) if guessed and self._subject is None else ()
+        return Roles(self.times, self._value, self._subject, guessed, spare)
 
     def named(self, choices: set[str]) -> list[int]:
         """The free columns with one of these names, or else those whose names mention one."""
@@ -120,10 +126,9 @@ class _Finder:
         other_roles = _names.TIME | _names.PERIOD | _names.STATE | _names.VALUE
         found = [i for i in found if not _names.mentions(self._table.names[i], other_roles)]
         self._take(found)
-        # An identifier that differs in every row names the rows, not subjects.
-        found = [
-            i for i in found if len(set(cells := self._table.sample(i))) != len(cells) or not cells
-        ]
+        if len(found) > 1:
+            repeating = [i for i in found if len(set(c := self._table.sample(i))) < len(c)]
+            found = repeating or found[:1]
         if found:
             self._subject = self._table.only("subject", found)
 

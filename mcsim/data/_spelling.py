@@ -9,7 +9,7 @@ from .._checks import one_of
 from .._errors import InputError
 
 MISSING = frozenset(
-    {"", ".", "..", "...", "-", "--", "–", "—", "?", "na", "n/a", "n.a.", "n.a", "#n/a", "#na"}
+    {"", ".", "..", "...", "-", "--", "–", "—", "?", ":", "na", "n/a", "n.a.", "n.a", "#n/a", "#na"}
     | {"<na>", "nan", "-nan", "nat", "nd", "null", "\\n", "none", "missing"}
 )
 DATE_ORDERS = ("dmy", "mdy", "ymd")
@@ -54,6 +54,8 @@ class Column:
         joined = "".join(self.cells)
         plain = joined.isascii() and joined.isprintable()
         cells = map(str.strip if plain else tidy, self.cells)
+        if not marks:
+            return list(cells)
         return ["" if cell.lower() in marks else cell for cell in cells]
 
     def error(self, row: int, problem: str) -> InputError:

@@ -1,17 +1,18 @@
 """A user's table: its columns by name or role, and their cells with nothing dropped unsaid."""
 
-import os
 import re
 from array import array
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
-from itertools import dropwhile
+
+import numpy as np
 
 from .._errors import InputError
 from . import _names
+from ._cutting import is_datum, plain_blocks
 from ._dates import looks_like_time
-from ._files import read_bytes
-from ._layout import COMMENT, FOOTER, find_layout, is_datum, trimmed
+from ._files import Source, read_bytes
+from ._layout import COMMENT, FOOTER, find_layout, trimmed
 from ._numbers import decimal_marks, looks_like_number
 from ._spelling import Column, Spelling, option, plural, quote, tidy
 
@@ -21,7 +22,7 @@ _FOOTER_ROWS = 30
 class Table:
     """The header and first rows of a file. `read` then takes only the columns that are needed."""
 
-    def __init__(self, path: str | os.PathLike[str], spelling: Spelling) -> None:
+    def __init__(self, path: Source, spelling: Spelling) -> None:
         self.notes: list[str] = []
         self.spelling = spelling
         self._layout = layout = find_layout(read_bytes(path), spelling, self.notes)
@@ -99,7 +100,12 @@ class Table:
         columns: list[tuple[int, list[str]]] = [(index, []) for index in indices]
         lines, odd = array("q"), _OddRows()
         last: deque[list[str]] = deque(maxlen=_FOOTER_ROWS)
-        for line, row in dropwhile(lambda record: record[0] < layout.first_line, layout.records()):
+        first = layout.first_line
+        for block in plain_blocks(layout.text, self.delimiter or "", first, width, header_start):
+            for index, cells in columns:
+                cells += block[index::width]
+            lines.frombytes((first + len(lines) + np.arange(len(block) // width)).tobytes())
+        for line, row in layout.records(first + len(lines)):
             if len(row) != width or row[0][:1] in unusual or row[0] == header_start:
                 if self._skips(line, row, header, odd):
                     continue
