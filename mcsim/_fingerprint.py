@@ -69,7 +69,8 @@ def _module_name(value: object) -> str:
 def _read_code(code: CodeType) -> tuple[str, tuple[str, ...], tuple[str, ...]]:
     """A digest of the instructions, the global names they load, and all the names they use."""
     parts = [repr(code.co_varnames[: code.co_argcount + code.co_kwonlyargcount])]
-    loaded, used = set(), set(code.co_names)
+    loaded: set[str] = set()
+    used = set(code.co_names)
     for step in dis.get_instructions(code):
         argument = step.argval
         if isinstance(argument, CodeType):

@@ -64,7 +64,8 @@ class DiscreteChain:
             one_of("what is replaced", name, [*self.params, *arguments])
         values = {name: changes.pop(name) for name in self.params if name in changes}
         arguments |= changes
-        return type(self)(**arguments | {"params": {**arguments["params"], **values}})
+        arguments["params"] = {**arguments["params"], **values}
+        return type(self)(**arguments)
 
 
 class MeanReverting(DiscreteChain):

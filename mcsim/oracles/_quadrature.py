@@ -141,7 +141,7 @@ class _Bridge:
         """The integral, E Σ |f|, and the largest probability that any state gives each node."""
         last, last_weights = self._last_state(nodes, spacing)
         states = [self.start, *[nodes] * (self.steps - 1), last]
-        weights = [*[math.log(spacing)] * (self.steps - 1), last_weights]
+        weights: list[Any] = [*[math.log(spacing)] * (self.steps - 1), last_weights]
         self._kept: np.ndarray | None = None
         self._undefined: list[tuple[int, np.ndarray]] = []
 

@@ -121,7 +121,7 @@ def _totals(index: np.ndarray, terms: np.ndarray, n: int) -> np.ndarray:
 
 
 @jit(forceinline=True)
-def _locate(point: float, origin: float, nodes: int) -> tuple[int, float]:
+def _locate(point: float, origin: float, nodes: int) -> tuple[np.uint32, np.float64]:
     position = min(max((point - origin) * _NODES, 0.0), nodes - 2.0)
     node = np.uint32(position)
     return node, position - node

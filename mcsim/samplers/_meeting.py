@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -152,8 +153,8 @@ def _meet_once(
         rng = stream(*key, b)
 
         def draw(leg: Leg) -> Cloud:
-            options = {"summed": request.summed, "keep_paths": keep_paths, "n_jobs": n_jobs}
-            return draw_cloud(leg, size, rng, scrambles=scrambles, **options)  # type: ignore[arg-type]
+            kept: dict[str, Any] = {"summed": request.summed, "keep_paths": keep_paths}
+            return draw_cloud(leg, size, rng, scrambles=scrambles, n_jobs=n_jobs, **kept)
 
         clouds = draw(legs.forward), draw(legs.reverse)
         whiten = _whitening(*clouds) / width if bandwidth.relative else np.eye(d) / width

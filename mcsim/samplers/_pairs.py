@@ -132,7 +132,7 @@ def _keep_near(
     square: float,
 ) -> tuple[np.ndarray, ...]:
     """The candidates within reach, by their original indices, and the kernel at each."""
-    size = len(left)
+    size = np.int64(len(left))
     for c in range(len(x)):
         kept = np.uint64(0)
         for pair in range(size):

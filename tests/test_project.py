@@ -1,0 +1,90 @@
+"""The rules that hold across the package: its imports, its docstrings and its manual."""
+
+import ast
+import inspect
+import os
+import re
+import shutil
+from functools import cached_property
+from importlib.util import resolve_name
+from pathlib import Path
+
+import pytest
+from matplotlib import pyplot
+
+import mcsim as mc
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BELOW = {"data", "models"}
+MAY_IMPORT = {
+    "cli": {"plots", "study", "fitting", "samplers", "oracles", *BELOW},
+    "plots": {"study", "fitting", "samplers", "oracles", *BELOW},
+    "fitting": {"samplers", "oracles", *BELOW},
+    "study": set(),
+    "samplers": BELOW,
+    "oracles": BELOW,
+    "models": {"data"},
+    "data": set(),
+}
+
+
+def imports(node, package, function=None):
+    """Each imported module, and the name of the function that imports it."""
+    for child in ast.iter_child_nodes(node):
+        if isinstance(child, ast.ImportFrom):
+            yield resolve_name("." * child.level + (child.module or ""), package), function
+        inside = child.name if isinstance(child, ast.FunctionDef) else function
+        yield from imports(child, package, inside)
+
+
+def test_imports_point_one_way():
+    wrong = []
+    for path in (ROOT / "mcsim").rglob("_*.py"):
+        folders = path.relative_to(ROOT).parts[:-1]
+        allowed = {folders[-1], *MAY_IMPORT.get(folders[-1], ())}
+        for module, function in imports(ast.parse(path.read_bytes()), ".".join(folders)):
+            layer = module.removeprefix("mcsim.").partition(".")[0]
+            # A result's plot method reaches up to the plots when it is called.
+            shortcut = (layer, function) == ("plots", "plot") or path.name == "__main__.py"
+            if (
+                module.startswith("mcsim.")
+                and layer in MAY_IMPORT.keys() - allowed
+                and not shortcut
+            ):
+                wrong.append(f"{path.relative_to(ROOT)} imports {module}")
+    assert not wrong
+
+
+def test_studies_use_the_public_interface_alone():
+    for path in (ROOT / "studies").glob("*.py"):
+        assert not re.search(r"mcsim\.|mc\._", path.read_text("utf-8")), path
+
+
+@pytest.mark.parametrize("name", mc.__all__)
+def test_public_names_have_docstrings_and_a_place_in_the_manual(name):
+    value = getattr(mc, name)
+    assert value.__doc__
+    members = inspect.getmembers_static(value) if inspect.isclass(value) else []
+    for member, item in members:
+        kinds = property | cached_property | classmethod
+        if not member.startswith("_") and (inspect.isfunction(item) or isinstance(item, kinds)):
+            assert inspect.getdoc(getattr(value, member)), member
+    assert any(re.search(rf"\b{name}\b", page.read_text("utf-8")) for page in PAGES)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_links_lead_somewhere_and_its_examples_run(page, tmp_path, monkeypatch):
+    text = page.read_text("utf-8")
+    prose = re.sub(r"```.*?```|`[^`\n]*`", "", text, flags=re.DOTALL)
+    for link in re.findall(r"\]\((?!https?:)([^)#]+)", prose):
+        assert (page.parent / link).exists(), link
+    assert page.name == "README.md" or f"docs/{page.name}" in PAGES[0].read_text("utf-8")
+
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+    space = {"__name__": "__main__"}
+    for block in re.finditer(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
+        code = "\n" * text.count("\n", 0, block.start(1)) + block[1]
+        exec(compile(code, os.fspath(page), "exec"), space)
+    pyplot.close("all")
