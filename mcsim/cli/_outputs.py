@@ -4,6 +4,7 @@ import contextlib
 import json
 from collections.abc import Iterator, Mapping
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import pandas as pd
@@ -36,7 +37,9 @@ def run_parts(
     origin = {"bundled": script.name if script.is_bundled else None, "full": full}
     paths = _part_paths(out / script.name, list(studies))
     requests = {
-        part: Run(study, origin | {"part": part, "parts": list(studies)}, **options)
+        part: Run(
+            study, origin | {"part": part, "parts": list(studies)}, meanwhile=_pyplot, **options
+        )
         for part, study in studies.items()
     }
     runs = {}
@@ -125,13 +128,16 @@ def tables_of(runs: Runs, script: Script | None) -> dict[str, pd.DataFrame]:
     return {k: pd.DataFrame(t) for k, t in _presented(runs, script, "tables", default_tables)}
 
 
-def save_figures(runs: Runs, script: Script | None, stem: Path) -> list[Path]:
-    """Write each of the study's figures to ``STEM-KEY.png``."""
-    import matplotlib
-
-    matplotlib.use("Agg")
+def _pyplot() -> ModuleType:
     from matplotlib import pyplot
 
+    pyplot.switch_backend("Agg")
+    return pyplot
+
+
+def save_figures(runs: Runs, script: Script | None, stem: Path) -> list[Path]:
+    """Write each of the study's figures to ``STEM-KEY.png``."""
+    pyplot = _pyplot()
     paths: list[Path] = []
     for key, figure in _presented(runs, script, "figures", default_figures):
         path = Path(f"{stem}-{file_text(key)}.png")

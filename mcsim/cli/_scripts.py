@@ -82,9 +82,9 @@ class Script:
 
 def _users_script(target: str, known: list[str]) -> Path:
     path = Path(target)
-    if path.suffix == ".py" and path.is_file():
+    if path.suffix.lower() == ".py" and path.is_file():
         return path
-    if path.suffix == ".py":
+    if path.suffix.lower() == ".py":
         raise InputError(f"there is no file {target}")
     close = difflib.get_close_matches(target, known, n=1)
     raise InputError(

@@ -1,6 +1,8 @@
 """The subcommands for studies: list, run, report and plot."""
 
+import atexit
 import contextlib
+import gc
 from pathlib import Path
 from typing import Any
 
@@ -88,6 +90,8 @@ def run(
             files.append(out / f"{script.name}{suffix}")
             write_text(files[-1], format_tables(tables, kind))
         files += save_figures(runs, script, out / script.name)
+    if script.is_bundled:  # A user's script may rely on the last collection to close its files.
+        atexit.register(gc.freeze)  # That collection takes as long as importing Matplotlib.
     note(f"Wrote {', '.join(map(str, files))}")
 
 

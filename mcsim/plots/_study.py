@@ -97,7 +97,16 @@ def plot_convergence(
         bars = [error - error / reach, error * reach - error]
         ax.errorbar(x, error, bars, color=colour, fmt="o", markersize=4, capsize=2)
     ax.set(xscale="log", yscale="log")
+    _tick_at(ax, np.sort(runs[over].values))
     return _finish(ax, over, f"{'RMSE' if kind == 'rmse' else 'standard deviation'} of {name}")
+
+
+def _tick_at(ax: "Axes", sizes: np.ndarray) -> None:
+    """Label the sizes that were run, if there is room: over a decade, the usual labels collide."""
+    gaps = np.diff(np.log(sizes))
+    if gaps.min() > gaps.sum() / 7:
+        ax.set_xticks(sizes, [f"{size:,.0f}" if size >= 1000 else f"{size:.4g}" for size in sizes])
+        ax.set_xticks([], minor=True)
 
 
 def plot_trajectories(

@@ -5,10 +5,10 @@ import os
 import uuid
 import warnings
 from collections import deque
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import BrokenExecutor
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import joblib
@@ -67,26 +67,36 @@ class Plan:
         self._running.clear()
 
 
-def execute(job: Job, trials: np.ndarray, n_jobs: int | None) -> Generator[Batch, None, None]:
-    """Run `trials` on the back end that joblib is set to, and yield batches as they finish."""
+def execute(
+    job: Job, trials: np.ndarray, n_jobs: int | None, meanwhile: Callable[[], None]
+) -> Generator[Batch, None, None]:
+    """Run `trials` on the back end that joblib is set to, and yield batches as they finish.
+
+    `meanwhile` is this process's own work. It is done once, before the first batch is yielded,
+    and while the workers start if there are local ones.
+    """
     plan = Plan(trials)
     backend, configured = get_active_backend()
     workers = worker_count((configured or 1) if n_jobs is None else n_jobs)
-    if not plan:
-        return
-    if type(backend).__name__ == "DaskDistributedBackend":
+    if plan and type(backend).__name__ == "DaskDistributedBackend":
         from ._cluster import run_on_cluster
 
+        meanwhile()
         yield from run_on_cluster(replace(job, shares_cores=True), plan, backend)
-    elif workers == 1 or len(trials) == 1:
+    elif workers == 1 or len(trials) <= 1:
+        meanwhile()
         for batch in plan.batches():
             yield plan.finish(run_batch(job, batch))
     else:
-        yield from _run_in_pool(replace(job, shares_cores=True), plan, workers, backend)
+        job = replace(job, shares_cores=True)
+        yield from _run_in_pool(job, plan, workers, backend, cache(meanwhile))
 
 
-def _run_in_pool(job: Job, plan: Plan, workers: int, backend: Any) -> Iterator[Batch]:
+def _run_in_pool(
+    job: Job, plan: Plan, workers: int, backend: Any, once: Callable[[], None]
+) -> Iterator[Batch]:
     if getattr(backend, "uses_threads", False):
+        once()  # It may share objects with the trial.
         task = partial(joblib.delayed(run_batch), job)
     else:  # As an array, a large job reaches the workers once, through a memory map.
         packed = np.frombuffer(pack(job), dtype=np.uint8)
@@ -97,6 +107,7 @@ def _run_in_pool(job: Job, plan: Plan, workers: int, backend: Any) -> Iterator[B
         pool = joblib.Parallel(workers, kind, return_as="generator_unordered", batch_size=1)
         try:
             with _closing(pool(map(task, plan.batches()))) as batches:
+                once()
                 for batch in batches:
                     yield plan.finish(batch)
                     deaths = 0

@@ -49,7 +49,7 @@ def ingredients(trial: object) -> dict[str, str]:
 
 def generator_states(trial: object) -> dict[str, str]:
     """A digest of the state of each generator that the trial reaches, and of NumPy's global one."""
-    states = {"NumPy's global generator": np.random.get_bit_generator().state}
+    states: dict[str, Any] = {"NumPy's global generator": np.random.get_state(legacy=False)}  # noqa: NPY002
     for name, value in _outlines(trial):
         if isinstance(value, np.random.Generator):
             states[f"the generator {name}"] = value.bit_generator.state

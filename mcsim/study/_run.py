@@ -3,6 +3,7 @@
 import contextlib
 import json
 import platform
+from collections.abc import Callable
 from functools import cache
 from importlib import metadata
 from pathlib import Path
@@ -27,7 +28,7 @@ from ._progress import progress_bar
 from ._results import DONE, FAILED, PENDING, Results
 from ._storage import FORMAT
 from ._truth import true_values
-from ._values import COMPANIONS
+from ._values import COMPANIONS, Value
 from ._worker import Job
 
 if TYPE_CHECKING:
@@ -40,6 +41,7 @@ class Run:
     """A request to run a study, with the options of `Study.run`.
 
     `origin` is stored with the result, for the command line to find its script and its parts.
+    `meanwhile` is work of the caller's to do while the workers start.
     """
 
     def __init__(
@@ -52,8 +54,9 @@ class Run:
         n_jobs: int | None,
         accept_changes: bool,
         progress: bool = True,
+        meanwhile: Callable[[], object] = lambda: None,
     ) -> None:
-        self._study, self._origin = study, origin
+        self._study, self._origin, self._meanwhile = study, origin, meanwhile
         self._n_jobs = None if n_jobs is None else worker_count(n_jobs)
         self._accept_changes, self._progress = accept_changes, progress
         wanted = study.replications if replications is None else replications
@@ -75,7 +78,7 @@ class Run:
         self._results = results
         if setup.seed is None:
             setup.seed = root_seed(None)
-        self._truths = true_values(self._study.truth, grid)
+        self._truths: dict[str, dict[int, Value]] | None = None
         job = Job(self._study.trial, setup.grid, setup.replications, setup.seed, current_limits())
         job.is_saved = output is not None
         try:
@@ -107,7 +110,7 @@ class Run:
         title = terminal_text(output.path.stem) if output else "replications"
         with (
             progress_bar(title, total - len(trials), total, wanted=self._progress) as advance,
-            contextlib.closing(execute(job, trials, self._n_jobs)) as batches,
+            contextlib.closing(execute(job, trials, self._n_jobs, self._prepare)) as batches,
         ):
             for batch in batches:
                 results.add(batch)
@@ -121,6 +124,10 @@ class Run:
                 advance(len(batch.trials), len(results.failures))
                 if output and output.is_due():
                     self._save()
+
+    def _prepare(self) -> None:
+        self._truths = true_values(self._study.truth, self._study.grid)
+        self._meanwhile()
 
     def _stray_draws(self) -> list[str]:
         return [
@@ -150,8 +157,9 @@ class Run:
         cells = positions(self._study.grid, results.grid).tolist()
         kept = {}
         returned = [name for name in results.dims if not name.endswith(COMPANIONS)]
-        for name, values in self._truths.items():
-            if [*self._truths] == ["value"] and len(returned) == 1:  # A truth that is no dict.
+        truths = self._truths or {}
+        for name, values in truths.items():
+            if [*truths] == ["value"] and len(returned) == 1:  # A truth that is no dict.
                 name = returned[0]
             try:
                 for value in values.values():
@@ -165,7 +173,7 @@ class Run:
         return problems
 
     def _save(self) -> None:
-        if self._output and (self._results.status == DONE).any():
+        if self._output and self._truths is not None and (self._results.status == DONE).any():
             setup = self._setup
             now = changed(setup.ingredients, ingredients(self._study.trial))
             setup.volatile += [name for name in now if name not in setup.volatile]

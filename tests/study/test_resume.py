@@ -137,6 +137,19 @@ def test_an_abandoned_extension_does_not_enlarge_the_file(out):
     assert mc.load(out).x.shape == (1, 7)
 
 
+@pytest.mark.parametrize("n_jobs", [1, 2])
+def test_ctrl_c_while_the_truth_is_computed_leaves_the_file_as_it_was(out, n_jobs):
+    def interrupted():
+        raise KeyboardInterrupt
+
+    trial = lambda rng: rng.random()
+    mc.Study(trial, truth=0.5).run(3, rng=0, out=out)
+    saved = out.read_bytes()
+    with pytest.raises(KeyboardInterrupt):
+        mc.Study(trial, truth=interrupted).run(9, rng=0, out=out, n_jobs=n_jobs)
+    assert out.read_bytes() == saved
+
+
 def test_without_a_seed_the_saved_one_is_used(out):
     trial, _ = counted()
     first = mc.Study(trial).run(3, out=out)

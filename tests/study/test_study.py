@@ -1,7 +1,10 @@
 import collections
+import importlib
 import itertools
 import json
 import os
+import pickle
+import sys
 import threading
 import time
 import warnings
@@ -18,6 +21,7 @@ from xarray.testing import assert_equal, assert_identical
 import mcsim as mc
 from mcsim._limits import current_limits
 from mcsim._threads import worker_count
+from mcsim.study._shipping import pack
 
 
 def draw(rng, **cell):
@@ -258,3 +262,16 @@ def test_a_study_past_the_size_limit_is_refused_at_once():
 def test_bad_input_is_refused_by_name(make, message):
     with pytest.raises(mc.InputError, match=message):
         make()
+
+
+def test_a_module_beside_the_installed_studies_is_sent_to_the_workers(tmp_path, monkeypatch):
+    folder = tmp_path / "site-packages" / "mcsim" / "_studies"
+    folder.mkdir(parents=True)
+    (folder / "_shared_trial.py").write_text("def trial(rng):\n    return 7")
+    monkeypatch.setattr("mcsim._fingerprint._LIBRARY_FOLDERS", (str(tmp_path), sys.prefix))
+    monkeypatch.setattr("mcsim.study._identity._BUNDLED", str(folder))
+    monkeypatch.syspath_prepend(folder)
+    packed = pack(importlib.import_module("_shared_trial").trial)
+    del sys.modules["_shared_trial"]
+    (folder / "_shared_trial.py").unlink()
+    assert pickle.loads(packed)(None) == 7
