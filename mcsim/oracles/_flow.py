@@ -12,7 +12,7 @@ import numpy as np
 
 from .._errors import InputError, warn
 from ._ladder import ladder_motion, rungs_to_reach
-from ._motion import Entries, Motion, lean, normalize
+from ._motion import Entries, Motion, inner, normalize
 from ._series import series_motion
 
 #: A dense chain with no more states always uses the table.
@@ -81,7 +81,7 @@ def trotter(entries: Entries, kill: np.ndarray, gaps: Gaps, factors: int) -> Mot
 
 @cache
 def _trotter_push(move: Any) -> Any:
-    @lean
+    @inner
     def push(data: Trotter, n: int, gap: float, group: int, law: Any, out: Any) -> float:
         step, log_scale = gap / data.factors, -data.floor[group] * gap
         survival, survivors = data.work[0], data.work[1]

@@ -12,18 +12,19 @@ from typing import Any
 import numpy as np
 
 from .._compile import jit
+from ._motion import inner
 from ._sweeps import CONTINUE, INITIAL, start_from
 
 #: A gap is crossed in parts, over each of which no probability decays by more than e^_DECAY.
 _DECAY, _MOST_PARTS = 400.0, 10_000
 
 
-@jit
+@inner
 def _parts(gap: float, pace: float) -> int:
     return max(1, math.ceil(min(gap * pace / _DECAY, _MOST_PARTS))) if gap > 0 else 0
 
 
-@jit
+@inner
 def _log_sum(terms: np.ndarray) -> float:
     top, total = -np.inf, 0.0
     for term in terms:
@@ -33,7 +34,7 @@ def _log_sum(terms: np.ndarray) -> float:
     return top + np.log(total)
 
 
-@jit
+@inner
 def _log_product(law: np.ndarray, moves: np.ndarray, out: np.ndarray, work: np.ndarray) -> None:
     """out = law·moves, all in logarithms."""
     for j in range(len(law)):
@@ -42,7 +43,7 @@ def _log_product(law: np.ndarray, moves: np.ndarray, out: np.ndarray, work: np.n
         out[j] = _log_sum(work)
 
 
-@jit
+@inner
 def _copy(source: np.ndarray, out: np.ndarray) -> None:
     for i in range(len(source)):
         out[i] = source[i]
@@ -50,7 +51,7 @@ def _copy(source: np.ndarray, out: np.ndarray) -> None:
 
 @cache
 def _tabulator(push: Any) -> Any:
-    @jit
+    @jit(no_cpython_wrapper=True)
     def tabulate(data: Any, gap: float, group: int, moves: np.ndarray, held: np.ndarray) -> None:
         """The log transition matrix, unless `held` says that `moves` has it already."""
         if held[0] == gap and held[1] == group:
@@ -156,7 +157,7 @@ def log_backward_sweep(push: Any, pull: Any) -> Any:
     return backward
 
 
-@jit
+@inner
 def _pair_law(law: np.ndarray, moves: np.ndarray, later: np.ndarray, pairs: np.ndarray) -> None:
     """The smoothed law of the states at the two ends of a move."""
     n = len(law)
@@ -222,7 +223,7 @@ def best_path_sweep(push: Any) -> Any:
     return sweep
 
 
-@jit
+@inner
 def _best_moves(
     scores: Any, moves: Any, log_weights: Any, hidden: bool, out: Any, sources: Any, work: Any
 ) -> None:

@@ -29,9 +29,12 @@ TINY = 1e-280
 #: Kernels for this many states, or fewer, are compiled with their loops unrolled.
 UNROLLED = 4
 
-#: For kernels that allocate nothing, and so need not count references to their arrays.
-lean = jit(_nrt=False, fastmath={"contract"})
-inlined = jit(_nrt=False, fastmath={"contract"}, forceinline=True)
+#: For kernels that allocate nothing, and so need not count references to their arrays. Python
+#: cannot call the `inner` and `inlined` ones, which halves the time to compile them.
+_LEAN: dict[str, Any] = {"_nrt": False, "fastmath": {"contract"}}
+lean = jit(**_LEAN)
+inner = jit(**_LEAN, no_cpython_wrapper=True)
+inlined = jit(**_LEAN, no_cpython_wrapper=True, forceinline=True)
 
 
 class Entries(NamedTuple):
@@ -137,7 +140,7 @@ def multiply(n: int, law: Any, moves: Any, out: Any) -> None:
             out[j] += weight * moves[i, j]
 
 
-@jit(_nrt=False, fastmath={"contract", "reassoc"}, forceinline=True)
+@jit(_nrt=False, fastmath={"contract", "reassoc"}, no_cpython_wrapper=True, forceinline=True)
 def multiply_back(n: int, law: Any, moves: Any, slope: Any, out: Any, sums: Any) -> None:
     """The adjoint of `multiply`: out = moves·slope, and `sums` gains law ⊗ slope."""
     for i in range(n):

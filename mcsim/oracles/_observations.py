@@ -17,6 +17,8 @@ from ._motion import lean, quiet_log, scratch, unrolled
 
 Sums = dict[str, np.ndarray]
 
+_LOG_FACTORIALS = np.array([math.lgamma(count + 1) for count in range(1024)])
+
 
 class Observation:
     """One data set, as seen by the models of one structure.
@@ -181,29 +183,39 @@ class _Bins(Observation):
 
     def log_weights(self, tables: Any, rows: slice) -> np.ndarray:
         out = np.zeros((rows.stop - rows.start, len(tables[0])))
-        _poisson_log_mass(self._counts[rows], self._widths[rows], *tables, out)
+        counts, widths = self._counts[rows], self._widths[rows]
+        _poisson_log_mass(unrolled(out.shape[1]))(counts, widths, *tables, _LOG_FACTORIALS, out)
         return out
 
     def sums(self, tables: Any, rows: slice, smoothed: np.ndarray) -> np.ndarray:
-        terms = np.array([self._counts[rows], self._widths[rows]])
-        terms[:, np.isnan(terms[0])] = 0.0
-        return terms @ smoothed
+        counts = self._counts[rows]
+        seen = counts == counts
+        return np.array([np.fmax(counts, 0.0) @ smoothed, (self._widths[rows] * seen) @ smoothed])
 
     def statistics(self, sums: np.ndarray, occupation: np.ndarray) -> Sums:
         return {"counts.intensity": sums[0], "exposure.intensity": sums[1]}
 
 
-@lean
-def _poisson_log_mass(counts: Any, widths: Any, rates: Any, log_rates: Any, out: Any) -> None:
-    for k in range(len(counts)):
-        count, width = counts[k], widths[k]
-        if count == 0:
-            for i in range(len(rates)):
-                out[k, i] = -rates[i] * width
-        elif count > 0:
-            shared = count * np.log(width) - math.lgamma(count + 1)
-            for i in range(len(rates)):
-                out[k, i] = shared + count * log_rates[i] - rates[i] * width
+@cache
+def _poisson_log_mass(size: int) -> Any:
+    """A kernel for `size` states, or for any number if that is zero."""
+
+    @lean
+    def fill(counts: Any, widths: Any, rates: Any, logs: Any, factorials: Any, out: Any) -> None:
+        n, width, log_width = size if size else len(rates), 1.0, 0.0
+        for k in range(len(counts)):
+            if widths[k] != width:
+                width, log_width = widths[k], np.log(widths[k])
+            count = counts[k]
+            if count == count:
+                few = count < len(factorials)
+                shared = factorials[np.uint32(count)] if few else math.lgamma(count + 1)
+                shared = count * log_width - shared
+                for i in range(n):
+                    term = count * logs[i]  # NaN for no count at no rate.
+                    out[k, i] = shared - rates[i] * width + (term if term == term else 0.0)
+
+    return fill
 
 
 def _distinct(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._limits import check_limit
-from ._motion import TINY, Entries, Motion, lean, normalize, ratio
+from ._motion import TINY, Entries, Motion, inner, normalize, ratio
 
 #: The expected number of uniformised jumps in a substep, and terms enough for them.
 _SUBSTEP, _MOST_TERMS = 128.0, 512
@@ -70,7 +70,7 @@ def _runs(entries: Entries) -> tuple[np.ndarray, np.ndarray]:
     return runs.astype(np.uint64), places[np.argsort(order)]
 
 
-@lean
+@inner
 def _sum_series(
     bands: Bands, n: int, time: float, group: int, law: Any, out: Any, mask: int
 ) -> int:
@@ -97,7 +97,7 @@ def _sum_series(
     return order
 
 
-@lean
+@inner
 def _walk(bands: Bands, n: int, gap: float, group: int, law: Any, mask: int) -> Any:
     """Cross a gap in equal substeps, leaving the normalised law after m in ``stops[m & mask]``.
 
@@ -115,7 +115,7 @@ def _walk(bands: Bands, n: int, gap: float, group: int, law: Any, mask: int) -> 
     return substeps, log_scale, terms
 
 
-@lean
+@inner
 def _push(bands: Bands, n: int, gap: float, group: int, law: Any, out: Any) -> float:
     substeps, log_scale, _ = _walk(bands, n, gap, group, law, np.int64(1))
     for i in range(n):
@@ -123,7 +123,7 @@ def _push(bands: Bands, n: int, gap: float, group: int, law: Any, out: Any) -> f
     return log_scale
 
 
-@lean
+@inner
 def _pull(
     bands: Bands, n: int, gap: float, group: int, law: Any, later: Any, out: Any, sums: Any
 ) -> None:
@@ -143,7 +143,7 @@ def _pull(
         out[i] *= law[i]
 
 
-@lean
+@inner
 def _sum_back(
     bands: Bands, n: int, time: float, group: int, terms: int, slope: Any, out: Any, sums: Any
 ) -> None:
@@ -155,12 +155,10 @@ def _sum_back(
     for order in range(terms, 0, -1):
         factor, term = time / order, bands.terms[order - 1]
         for i in range(n):
-            stage[i] = ahead = factor * out[i]
-            out[i] = slope[i] + values[i] * ahead
-            sums[i] += term[i] * ahead
-        for run in range(1, len(runs)):
+            stage[i], out[i] = factor * out[i], slope[i]
+        for run in range(len(runs)):
             row, column, place = runs[run, 0], runs[run, 1], runs[run, 2]
             for i in range(runs[run, 3]):
-                ahead = stage[column + i]
-                out[row + i] += values[place + i] * ahead
-                sums[place + i] += term[row + i] * ahead
+                out[row + i] += values[place + i] * stage[column + i]
+            for i in range(runs[run, 3]):
+                sums[place + i] += term[row + i] * stage[column + i]

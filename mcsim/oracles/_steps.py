@@ -15,7 +15,7 @@ from ._motion import (
     Entries,
     Motion,
     inlined,
-    lean,
+    inner,
     multiply,
     multiply_back,
     ratio,
@@ -97,7 +97,7 @@ def _euler_move(entries: Entries, entry: int, gap: float) -> float:
     return max(gap * entries.rate[entry] + (entries.row[entry] == entries.column[entry]), 0.0)
 
 
-@lean
+@inner
 def _push_euler(data: Euler, n: int, gap: float, group: int, law: Any, out: Any) -> float:
     entries = data.entries
     for j in range(n):
@@ -107,7 +107,7 @@ def _push_euler(data: Euler, n: int, gap: float, group: int, law: Any, out: Any)
     return 0.0
 
 
-@lean
+@inner
 def _pull_euler(
     data: Euler, n: int, gap: float, group: int, law: Any, later: Any, out: Any, sums: Any
 ) -> None:
@@ -141,7 +141,7 @@ def implicit_steps(entries: Entries, dt: float) -> Motion:
     return Motion(data, _push_implicit, _pull_implicit, (1, len(entries.rate)))
 
 
-@lean
+@inner
 def _factorize(data: Implicit, n: int, gap: float) -> None:
     entries, (below, above, scale) = data.entries, data.step
     for i in range(n):
@@ -158,7 +158,7 @@ def _factorize(data: Implicit, n: int, gap: float) -> None:
     data.factored[0] = gap
 
 
-@lean
+@inner
 def _push_implicit(data: Implicit, n: int, gap: float, group: int, law: Any, out: Any) -> float:
     if gap != data.factored[0]:
         _factorize(data, n, gap)
@@ -168,7 +168,7 @@ def _push_implicit(data: Implicit, n: int, gap: float, group: int, law: Any, out
     return 0.0
 
 
-@lean
+@inner
 def _pull_implicit(
     data: Implicit, n: int, gap: float, group: int, law: Any, later: Any, out: Any, sums: Any
 ) -> None:

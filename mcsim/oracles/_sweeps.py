@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._vector_math import exp, log
-from ._motion import TINY, inlined, lean, scratch
+from ._motion import TINY, inlined, inner, lean, scratch
 
 CONTINUE, INITIAL = -1, -2
 
@@ -95,7 +95,7 @@ def forward_sweep(push: Any, size: int) -> Any:
     return forward
 
 
-@lean
+@inner
 def _exponentiate(values: np.ndarray) -> None:
     for i in range(len(values)):
         value = exp(max(values[i], -645.0))  # Below `TINY`, but not subnormal.
