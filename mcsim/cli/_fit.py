@@ -40,7 +40,7 @@ def _sizes(ctx: click.Context, option: click.Parameter, text: str | None) -> lis
 
 
 def _column(ctx: click.Context, option: click.Parameter, text: str | None) -> str | bool | None:
-    return False if text == "none" else text
+    return False if text and text.lower() == "none" else text
 
 
 def _listed(ctx: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> list[str]:
@@ -98,7 +98,7 @@ def _flag(name: str, metavar: str | None, help: str, **settings: Any) -> Any:
 @_flag("--value", "COLUMN", "Column of values, counts, prices or states.", callback=_column)
 @_flag("--subject", "COLUMN", "Column that tells subjects apart; or none.", callback=_column)
 @_flag(
-    "--time-unit", "UNIT", "Count time in seconds, minutes, hours, days, weeks, months or years."
+    "--time-unit", "UNIT", "Milliseconds, seconds, minutes, hours, days, weeks, months or years."
 )
 @_flag("--dt", "STEP", "Time between samples.", type=_POSITIVE)
 @_flag("--labels", "LIST", "The states in order: well,ill,dead.", multiple=True, callback=_listed)
@@ -116,7 +116,7 @@ def _flag(name: str, metavar: str | None, help: str, **settings: Any) -> Any:
 @_flag("--sheet", "NAME", "Sheet of a workbook.")
 @click.pass_context
 def fit(ctx: click.Context, /, **options: Any) -> None:
-    """Fit a model to a table in a CSV, TSV, text or xlsx file.
+    """Fit a model to a table in a CSV, TSV, text or xlsx file, or - for standard input.
 
     \b
     KIND         fits                              to

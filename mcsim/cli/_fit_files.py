@@ -11,11 +11,13 @@ from matplotlib.figure import Figure
 from .._atomic import atomic_path, write_text
 from .._errors import InputError
 from .._labels import csv_text, file_text, plot_text
-from ..data._clock import SECONDS
+from ..data._clock import SECONDS, date_text
 from ..data._events import Events
+from ..data._series import Series
 from ..data._visits import Visits
 from ..fitting._storage import to_json
 from ..models._discrete_chain import MeanReverting
+from ..models._hidden import MMPP
 from ..oracles._filter import exact_smoother
 from ..study._storage import write_netcdf
 from ._command import note
@@ -26,10 +28,10 @@ FORMAT, FORMAT_VERSION = "mcsim-states", 1
 
 def save(report: Report, out: Path) -> None:
     """Write the four files into the folder `out`, or beside it if it names the JSON file."""
-    name = f"{file_text(report.path.stem)}-{report.kind}"
+    name = f"{file_text(report.path.stem).strip('-') or 'data'}-{report.kind}"
     stem = out.with_suffix("") if out.suffix.lower() == ".json" else out / name
     paths = [Path(f"{stem}{end}") for end in (".json", "-states.nc", "-states.csv", ".png")]
-    if any(path.exists() and path.samefile(report.path) for path in paths):
+    if report.path.exists() and any(p.exists() and p.samefile(report.path) for p in paths):
         raise InputError(f"--out {out} would overwrite the data in {report.path}")
     document = to_json(report.document())
     write_text(paths[0], document)
@@ -115,35 +117,49 @@ def _flat(states: xr.Dataset) -> pd.DataFrame:
 def _figure(report: Report, smoothed: Any) -> Figure:
     """The data of the subject with the most rows, over its states or its errors of prediction."""
     data, model = report.data, report.best.model
-    one = max(data.split(), key=len)
+    longest = int(np.diff(data.offsets).argmax())
+    one = data.split()[longest]
     subject = None if data.subjects is None else one.subjects[0]
     figure = Figure(figsize=(9, 5.5), layout="constrained")
     top, bottom = figure.subplots(2, sharex=True)
-    whose = "" if subject is None else f", subject {subject}"
+    whose = "" if subject is None else f": {subject}, the longest of {len(data.subjects):,} records"
     top.set_title(plot_text(f"{report.kind} fit to {report.path.name}{whose}"))
     _draw_data(top, one)
     if smoothed is None:
-        predicted = _predicted(model, one)
-        top.axhline(model.mean, color="C1", linestyle="--", label="fitted mean")
-        top.legend(frameon=False)
-        bottom.plot(one.times, one.values - predicted, ".", markersize=4)
+        top.axhline(model.mean, color="C3", linestyle="--", label="fitted mean")
+        bottom.plot(one.times, one.values - _predicted(model, one), ".", markersize=4)
         bottom.axhline(0, color="0.5", linewidth=0.8)
         bottom.set_ylabel("value less its prediction")
     else:
         smoothed.plot(subject=subject, ax=bottom)
-    since = "" if data.origin is None else f" since {data.origin.astype('M8[D]')}"
+        if isinstance(data, Series):
+            rows = slice(*data.offsets[longest : longest + 2])
+            state = smoothed.probabilities.values[rows].argmax(axis=1)
+            counted = isinstance(model, MMPP)
+            means = model.intensity[state] * one.widths if counted else model.level[state]
+            top.plot(one.times, means, "C3", drawstyle="steps-mid", **_thin(one, "likeliest state"))
+    if top.get_legend_handles_labels()[0]:
+        top.legend(loc="lower right", bbox_to_anchor=(1, 0), framealpha=0.8)
+    since = "" if data.origin is None else f" since {date_text(data.origin)}"
     bottom.set_xlabel(f"{data.time_unit or 'time'}{since}")
+    bottom.ticklabel_format(axis="x", useOffset=False, scilimits=(-4, 8))
     return figure
 
 
 def _draw_data(ax: Any, data: Any) -> None:
     ax.set_ylabel(plot_text(data._value_name or "value"))
     if data.labels:
-        ax.plot(data.times, data.values, "o")
+        ax.plot(data.times, data.values, "o", color="0.35", clip_on=False)
         ax.set_yticks(range(len(data.labels)), labels=map(plot_text, data.labels))
+        ax.set_ylim(-0.5, len(data.labels) - 0.5)
     elif data.values is None:
-        ax.step(data.times, np.arange(1, len(data) + 1), where="post", linewidth=1)
+        ax.step(data.times, np.arange(1, len(data) + 1), "0.35", where="post", linewidth=1)
         ax.set_ylabel("events so far")
     else:
         seen = ~np.isnan(data.values)
-        ax.plot(data.times[seen], data.values[seen], linewidth=1 if len(data) < 2_000 else 0.3)
+        style = "steps-post" if isinstance(data, Events) else "default"
+        ax.plot(data.times[seen], data.values[seen], "0.35", drawstyle=style, **_thin(data))
+
+
+def _thin(data: Any, label: str | None = None) -> dict[str, Any]:
+    return {"linewidth": 1 if len(data) < 2_000 else 0.3, "label": label}

@@ -1,8 +1,13 @@
 """The work of ``mcsim fit``: read the data, find starting values, and fit each size of model."""
 
+import io
 import json
 import re
-from collections.abc import Iterator
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -10,11 +15,13 @@ import click
 import numpy as np
 
 from .._errors import InputError
+from .._limits import check_limit
 from .._random import stream
 from ..data._cells import match_label
-from ..data._files import naming
+from ..data._files import naming, read_bytes
 from ..data._read import has_counts, read_events, read_series, read_visits
 from ..data._series import Series
+from ..data._spelling import plural
 from ..data._timing import clock_tick
 from ..fitting._fit import fit
 from ..fitting._result import Fit
@@ -32,36 +39,97 @@ _REGIMES: dict[str, tuple[Any, str]] = {
     "mmpp": (mmpp_starts, "intensity"),
     "ticks": (tick_starts, "volatility"),
 }
+#: The library's advice, as the command line spells it.
+_FLAGS = {
+    r"from fit\.model": "from the saved fit (--start)",
+    r"method=['\"]([\w-]+)['\"]": r"--method \1",
+    r"fixed=(?:\['(\w+)'\])?": r"--fix \1",
+    r"scheme=['\"](\w+)['\"]": r"--scheme \1",
+    r"exact_bridge, or ": "",
+    r" +(?=[,.]|$)": "",
+}
 
 
 def run(options: Any) -> None:
     """Carry out the command whose arguments are the attributes of `options`."""
+    out = options.out
+    if out is not None and out.is_file() and out.suffix.lower() != ".json":
+        raise InputError(f"--out takes a folder, or the name of a .json file, but {out} is neither")
     start = None if options.start is None else read_document(options.start)
     data = _read(options, (start or {}).get("data", {}))
     notes = list(data.notes)
-    if options.kind in ("ou", "cir"):
-        fits = [_fit_chain(options, data, start, notes)]
-    else:
-        fits = [_fit_states(options, data, k, start, notes) for k in _sizes(options, data, start)]
+    with _naming_flags(), _status() as show:
+        if options.kind in ("ou", "cir"):
+            show("Fitting")
+            fits = [_fit_chain(options, data, start, notes)]
+        else:
+            # Every size is checked before any is fitted.
+            sizes = _sizes(options, data, start)
+            plans = [_plan(options, data, size, start, notes) for size in sizes]
+            fits = []
+            for size, plan in zip(sizes, plans, strict=True):
+                show(f"Fitting {plural(size, 'state')}")
+                fits.append(plan())
     report = Report(options.kind, options.data, data, fits, list(dict.fromkeys(notes)))
     click.echo(to_json(report.document()) if options.json else report.text(), nl=False)
-    if options.out is not None:
+    if out is not None:
         from ._fit_files import save
 
-        save(report, options.out)
+        save(report, out)
+
+
+@contextmanager
+def _naming_flags() -> Iterator[None]:
+    """Restate the warnings and errors of the block with flags in place of Python's options."""
+
+    def restated(message: object) -> str:
+        text = str(message)
+        for pattern, flag in _FLAGS.items():
+            text = re.sub(pattern, flag, text)
+        return text
+
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            yield
+    except InputError as error:
+        raise InputError(restated(error)) from None
+    finally:
+        for warning in caught:
+            warnings.warn(restated(warning.message), warning.category, stacklevel=1)
+
+
+@contextmanager
+def _status() -> Iterator[Callable[[str], None]]:
+    """A function that shows what is being done, on a terminal only."""
+    if not sys.stderr.isatty():
+        yield lambda text: None
+        return
+    from rich.console import Console
+
+    with Console(stderr=True).status("") as status:
+        yield status.update
+
+
+def _load(path: Any) -> io.BytesIO:
+    """The content of the file, or of standard input for "-". A pipe can be read only once."""
+    with naming(path):
+        file = io.BytesIO(read_bytes(sys.stdin.buffer if str(path) == "-" else path))
+    file.name = str(path)
+    return file
 
 
 def _read(options: Any, before: dict[str, Any]) -> Any:
     """The data. `before` describes those of the starting model: its states and unit carry over."""
-    path, kind = options.data, options.kind
+    path, kind, file = options.data, options.kind, _load(options.data)
     shared = {name: getattr(options, name) for name in ("time", "value", "subject", *_SPELLING)}
-    counts = kind == "mmpp" and (options.dt is not None or has_counts(path, **shared))
+    counts = kind == "mmpp" and (options.dt is not None or has_counts(file, **shared))
+    file.seek(0)
     shared |= {"sort": options.sort, "time_unit": options.time_unit or before.get("time_unit")}
     if kind in ("markov", "cthmm"):
         labels = options.labels or before.get("labels")
         if not isinstance(labels, list | None):
             raise InputError(f'{options.start}: "labels" must be a list')
-        return read_visits(path, exact=options.exact, labels=labels, **shared)
+        return read_visits(file, exact=options.exact, labels=labels, **shared)
     if kind == "ticks" or (kind == "mmpp" and not counts):
         if options.scheme:
             raise InputError(
@@ -71,13 +139,15 @@ def _read(options: Any, before: dict[str, Any]) -> Any:
         window = {"start": _moment(options.begin), "end": _moment(options.end)}
         max_gap = options.max_gap or ("auto" if options.begin is options.end is None else None)
         tick = options.resolution or "auto"
-        return read_events(path, resolution=tick, max_gap=max_gap, **window, **shared)
+        return read_events(
+            file, resolution=tick, max_gap=max_gap, skip_missing=True, **window, **shared
+        )
     if options.begin or options.end or options.resolution or options.max_gap:
         raise InputError(
             f"--begin, --end, --resolution and --max-gap are for the times of events, but {path} "
             "seems to hold counts in bins. If it does not, add --value none"
         )
-    return read_series(path, dt=options.dt, **shared)
+    return read_series(file, dt=options.dt, **shared)
 
 
 def _moment(text: str | None) -> Any:
@@ -122,6 +192,7 @@ def _sizes(options: Any, data: Any, start: Document | None) -> list[int]:
     given = next(([len(value)] for value in by_state if isinstance(value, list) and value), None)
     seen = [len(data.labels)] if data.labels else None
     sizes = options.states or given or seen or [2]
+    check_limit("states", max(sizes), "the model")
     if given and sizes != given:
         raise InputError(f"{options.start} has {given[0]} states, which --states must not change")
     if options.kind == "markov" and seen and sizes != seen:
@@ -132,9 +203,10 @@ def _sizes(options: Any, data: Any, start: Document | None) -> list[int]:
     return sizes
 
 
-def _fit_states(
+def _plan(
     options: Any, data: Any, states: int, start: Document | None, notes: list[str]
-) -> Fit:
+) -> Callable[[], Fit]:
+    """A function that fits one number of states, once all that can be checked has been."""
     starts = _starts(options, data, states, start, notes)
     if start is not None:
         guess = next(starts)
@@ -148,13 +220,26 @@ def _fit_states(
     for model in islice(starts, 1 + restarts):
         model = model.replace(scheme=options.scheme) if options.scheme else model
         model, fixed = _hold(model, options.fix)
+        if not models and "rates" not in fixed:
+            _refuse_too_many_rates(model, data)
         models.append(model)
-    if start is None:
-        order_by = _REGIMES[options.kind][1] if options.kind in _REGIMES and not fixed else None
-        models, restarts = [best_start(models, data, fixed, order_by)], 0
-    return fit(
-        models[0], data, method=options.method, fixed=fixed, restarts=restarts, rng=options.seed
-    )
+    finish = partial(fit, data=data, method=options.method, fixed=fixed, rng=options.seed)
+    if start is not None:
+        return partial(finish, models[0], restarts=restarts)
+    order_by = _REGIMES[options.kind][1] if options.kind in _REGIMES and not fixed else None
+    return lambda: finish(best_start(models, data, fixed, order_by))
+
+
+def _refuse_too_many_rates(model: Any, data: Any) -> None:
+    rates = parameters(model)["rates"]
+    count, what = np.count_nonzero(rates > 0), f"a model of {len(rates):,} states"
+    if count > len(data):
+        advice = "; check --value, or list the moves in --transitions" if data.labels else ""
+        raise InputError(
+            f"{what} has {count:,} rates, which {len(data):,} rows cannot determine{advice}"
+        )
+    # The standard errors take several matrices with a row and a column for each parameter.
+    check_limit("array_bytes", 32.0 * count**2, what)
 
 
 def _starts(
@@ -165,6 +250,7 @@ def _starts(
         return _REGIMES[options.kind][0](data, states, rng)
     moves = Moves(data)
     notes.append(f"The states are {', '.join(map(repr, moves.labels))}.")
+    notes += [f"Entry to state {moves.labels[state]!r} is timed exactly." for state in data.exact]
     if options.transitions and "rates" in (start or {}).get("params", {}):
         raise InputError(f"the zeros in {options.start} already say what --transitions would")
     allowed = _allowed(options.transitions, moves.labels) if options.transitions else None

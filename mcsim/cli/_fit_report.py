@@ -9,10 +9,13 @@ import numpy as np
 import pandas as pd
 
 from .._labels import terminal_text
+from ..data._clock import date_text
+from ..data._spelling import plural
 from ..fitting._hidden_space import chain_of
 from ..fitting._result import Fit
 from ..fitting._space import label
 from ..fitting._storage import Document, describe
+from ..models._ticks import TickModel
 from ..study._tables import format_table
 
 
@@ -39,7 +42,7 @@ class Report:
         document["data"] = {
             "file": self.path.name,
             "time_unit": data.time_unit,
-            "origin": None if data.origin is None else str(data.origin),
+            "origin": None if data.origin is None else date_text(data.origin),
             "labels": data.labels,
             "notes": self.notes,
         }
@@ -52,15 +55,21 @@ class Report:
         fit = self.best
         parts = ["".join(terminal_text(note) + "\n" for note in self.notes)]
         if len(self.fits) > 1:
+            size = chain_of(fit.model).n_states
             rows = pd.DataFrame(self._comparison()).set_index("states")
             for name in ("log_likelihood", "aic", "bic"):
                 rows[name] = rows[name].round(2).map("{:.2f}".format)
-            parts += [format_table(rows), f"BIC prefers {chain_of(fit.model).n_states} states.\n"]
+            parts += [format_table(rows), f"BIC prefers {plural(size, 'state')}.\n"]
         ending = "converged" if fit.converged else "NOT converged"
         parts.append(
             f"{type(fit.model).__name__} fitted by {fit.method}: {ending}\n"
             f"log-likelihood {fit.log_likelihood:.4f}, AIC {fit.aic:.2f}, BIC {fit.bic:.2f}\n"
         )
+        if isinstance(fit.model, TickModel):
+            parts[-1] += (
+                f"The tick is {fit.model.tick:g}; moves of up to "
+                f"{plural(len(fit.model.sizes), 'tick')} have fixed frequencies.\n"
+            )
         return "\n".join([*parts, format_table(self._estimates())])
 
     def _comparison(self) -> list[dict[str, Any]]:
@@ -85,6 +94,9 @@ class Report:
                 if (held and index and value == 0) or (name == "rates" and index[0] == index[1]):
                     continue
                 entry = label(name, index)
+                # EM only approaches a bound of zero, so the digits that are left mean nothing.
+                if entry in fit.boundary and abs(value) < 1e-6 * np.abs(values).max():
+                    value = 0.0
                 remark = "on a bound" if entry in fit.boundary else "not determined"
                 rows.append(
                     {

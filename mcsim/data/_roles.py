@@ -4,8 +4,11 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from itertools import pairwise
 
+import numpy as np
+
 from .._errors import InputError
 from . import _names
+from ._cells import read_times
 from ._dates import looks_like_clock, looks_like_time
 from ._table import Table
 
@@ -71,17 +74,18 @@ def holds_counts(table: Table, time: Choice, value: Choice, subject: Choice) -> 
         named = find.named(_names.TIME | _names.PERIOD)
         return not named and table.holds_numbers(find.free[0]) and not _ordered(table, find.free[0])
     find.time(required=False)
-    whole = [index for index in find.free if table.holds(index, str.isdecimal)]
-    if len(whole) != 1 or _names.is_known(table.names[whole[0]]):
+    if not any(map(table.holds_numbers, find.free)):
         return False
     if not find.times:
-        return True
+        return sum(table.holds(index, str.isdecimal) for index in find.free) == 1
+    try:
+        times = read_times(table, find.times, list(map(table.head, find.times)), calendar=True)[0]
+    except InputError:
+        return False  # Reading the events will name the fault, unless later rows settle it.
     # The times of events are never even, and those of bins hardly ever anything else.
-    numbers = _plain_numbers(table, find.times[0])
-    if numbers is None:
-        return len(find.times) > 1 or not table.holds(find.times[0], lambda cell: ":" in cell)
-    gaps = sorted(abs(b - a) for a, b in pairwise(numbers))
-    return bool(gaps) and 0 < gaps[3 * len(gaps) // 4] < 1.1 * gaps[0]
+    times = np.sort(times) if find.roles().subject is None else np.unique(times)
+    gaps = np.sort(np.diff(times)).astype(float)
+    return len(gaps) > 1 and 0 < gaps[3 * len(gaps) // 4] < 1.15 * gaps[0]
 
 
 class _Finder:

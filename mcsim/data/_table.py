@@ -45,6 +45,12 @@ class Table:
         cells = (row[index] for row in self._layout.body if index < len(row))
         return [cell for cell in cells if cell.lower() not in self._layout.marks]
 
+    def head(self, index: int) -> Column:
+        """A column's first cells, for a trial reading that leaves no notes."""
+        cells = [row[index] if index < len(row) else "" for row in self._layout.body]
+        lines = [line for line, _ in self._layout.sample[-len(cells) :]]
+        return Column(self.title(index), cells, lines, self.spelling)
+
     def holds(self, index: int, test: Callable[[str], bool]) -> bool:
         """Whether most of a column's first cells pass a test."""
         cells = self.sample(index)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from .._errors import InputError
+from .._errors import InputError, warn
 from .._limits import check_limit
 from ..data._events import Events
 from ..data._series import Series
@@ -35,6 +35,11 @@ def mean_reverting_start(series: Series, dt: float, gamma: float | None) -> Mean
     x, moves, steps = gaps.starts[:, 0], (gaps.ends - gaps.starts)[:, 0], np.median(gaps.steps)
     if len(x) < 3 or np.ptp(x) == 0:
         raise InputError("a fit needs at least four samples, and they must vary")
+    if gamma and len(below := np.flatnonzero(series.values < 0)):
+        warn(
+            f"{series.describe_row(below[0])} is negative. A CIR chain's noise then follows the "
+            "size of the value, and vanishes at zero; an OU chain may suit the series better"
+        )
     lengths, centre, spread = gaps.steps / steps, x.mean(), x.std()
     scale = np.abs(x) ** (gamma or 0) * np.sqrt(lengths)
     design = np.column_stack([np.ones_like(x), (centre - x) / spread]) * (lengths / scale)[:, None]
@@ -44,7 +49,8 @@ def mean_reverting_start(series: Series, dt: float, gamma: float | None) -> Mean
         raise InputError("each sample follows exactly from the one before, so there is no noise")
     pull = solution[1] / spread or 1e-6
     kept = 1 - pull if steps == 1 else max(1 - pull, 0.05) ** (1 / steps)
-    sigma = np.sqrt(variance / (dt * np.sum(kept ** (2 * np.arange(round(steps))))))
+    memory = steps if kept**2 == 1 else (1 - (kept**2) ** steps) / (1 - kept**2)
+    sigma = np.sqrt(variance / (dt * memory))
     return chain((1 - kept) / dt, centre + solution[0] / pull, sigma)
 
 
@@ -66,7 +72,10 @@ def mmpp_starts(data: Series | Events, states: int, rng: np.random.Generator) ->
         seen = ~np.isnan(data.values)
         counts, spans = data.values[seen], data.widths[seen]
         if len(bad := np.flatnonzero(seen & ((data.values < 0) | (data.values % 1 > 0)))):
-            raise InputError(f"{data.describe_row(bad[0])} is {data.values[bad[0]]:g}, not a count")
+            raise InputError(
+                f"{data.describe_row(bad[0])} is {data.values[bad[0]]:g}, not a count. If the rows "
+                "are single events, add --value none"
+            )
     else:
         spans = data._gaps()
         spans = spans[~np.isnan(spans)]

@@ -25,7 +25,10 @@ class Moves:
 
     def __init__(self, visits: Visits) -> None:
         if visits.labels is None:
-            raise InputError("the values are measurements, but this model needs states")
+            raise InputError(
+                f"the column {visits._value_name!r} holds measurements, but this model needs "
+                "states: words or whole numbers"
+            )
         self.labels, size = visits.labels, len(visits.labels)
         check_limit("states", size, f"a table with {size:,} different states")
         codes = visits.codes(size)

@@ -114,7 +114,9 @@ def read_document(path: str | os.PathLike[str]) -> Document:
         if not isinstance(document, dict) or document.get("format", FORMAT) != FORMAT:
             raise InputError("the file is not an mcsim model")
         version = document.get("format_version", FORMAT_VERSION)
-        if type(version) is not int or not 1 <= version <= FORMAT_VERSION:
+        if isinstance(version, bool) or not isinstance(version, int | float):
+            raise InputError(f'the file is damaged: "format_version" cannot be {version!r:.60}')
+        if version not in range(1, FORMAT_VERSION + 1):
             raise InputError(
                 f"the file has format {version!r}, and this version of mcsim reads format "
                 f"{FORMAT_VERSION}; a newer file needs a newer mcsim"
@@ -132,7 +134,7 @@ def rebuild(document: Document, like: Any = None) -> Any:
     name, params = document.get("model"), document["params"]
     if like is not None:
         if name not in (None, type(like).__name__):
-            raise InputError(f"the file holds a {name}, not a {type(like).__name__}")
+            raise InputError(f"the file holds the model {name!r}, not {type(like).__name__!r}")
         known = parameters(like)
         if unknown := [key for key in params if key not in known]:
             raise InputError(f"there is no parameter {unknown[0]!r}; there are {', '.join(known)}")

@@ -55,7 +55,7 @@ def test_functions_come_from_like(tmp_path):
     loaded = mc.load_model(path, like=model)
     assert (loaded.params["base"], loaded.signal.initial[0]) == (4, 0.5)
     assert loaded.intensity is model.intensity
-    with pytest.raises(mc.InputError, match="holds a MMPP, not a MarkovChain"):
+    with pytest.raises(mc.InputError, match="holds the model 'MMPP', not 'MarkovChain'"):
         mc.load_model(path, like=CHAIN)
 
 
