@@ -1,19 +1,17 @@
 """Maximum likelihood for a finite chain, whether it is hidden or seen at visits."""
 
 import dataclasses
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .._checks import count, one_of
 from .._errors import InputError, warn
 from .._limits import check_limit
 from .._random import RandomSource
 from ..models._hidden import WhiteNoise
 from ..models._validation import is_sparse
 from ..oracles._problem import Problem
-from ._direct import climb_on, maximize
-from ._em import run_em
 from ._hidden_likelihood import HiddenLikelihood
 from ._hidden_space import (
     AXES,
@@ -23,10 +21,11 @@ from ._hidden_space import (
     state_entries,
     tie_ceiling,
 )
+from ._plan import Plan
 from ._result import Fit, make_fit
-from ._search import TOLERANCE, Search, best_of
+from ._search import TOLERANCE, best_of
 from ._space import Bounds, Fixed, Params, Space
-from ._uncertainty import Uncertainty, standard_errors
+from ._uncertainty import Uncertainty
 
 #: A state that the signal is expected to enter less often than this counts as never visited.
 _FEWEST_ENTRIES = 1e-6
@@ -50,9 +49,15 @@ def fit_hidden(
     stderr: bool = True,
 ) -> Fit:
     """`fit` for a `MarkovChain`, and for a hidden model whose signal is one."""
-    one_of("method", method, ("em", "filter-em", "direct"))
-    if method == "direct" and iterations is not None:
-        raise InputError("iterations= counts EM steps; with method='direct', use max_iterations=")
+    plan = Plan(
+        method=method,
+        accelerate=accelerate,
+        max_iterations=max_iterations,
+        tolerance=tolerance,
+        iterations=iterations,
+        stderr=stderr,
+        patience=_PATIENCE,
+    )
     chain = chain_of(model)
     if not chain.homogeneous:
         raise InputError("fit needs a MarkovChain whose rates are a constant matrix")
@@ -66,43 +71,13 @@ def fit_hidden(
         raise InputError("the data hold no observation that says anything about this model")
     ceiling = tie_ceiling(model, data)
     space = hidden_space(model, data, fixed, bounds, ceiling)
-    recursion = "filter" if method == "filter-em" else "smoother"
-    likelihood = HiddenLikelihood(model, problem, space, recursion, ceiling)
-
-    limit = count("max_iterations", max_iterations, least=0)
-    stop: dict[str, Any] = {"max_iterations": limit, "tolerance": tolerance}
-    hands_over = method != "direct" and accelerate and iterations is None
-
-    def search_from(start: Params) -> Search:
-        if method == "direct":
-            return maximize(None, space, gradient=likelihood.gradient, start=start, **stop)
-        search = run_em(
-            likelihood.step,
-            space,
-            start=start,
-            log_likelihood=likelihood.log_likelihood,
-            accelerate=accelerate,
-            iterations=iterations,
-            max_iterations=min(limit, _PATIENCE) if hands_over else limit,
-            tolerance=tolerance,
-        )
-        if hands_over and not search.converged:
-            return climb_on(search, space, likelihood.gradient, **stop)
-        return search
-
-    def judge(search: Search) -> Uncertainty:
-        _refuse_exact_match(model, data, search.params)
-        if not stderr:
-            return Uncertainty.unknown(space)
-        return standard_errors(None, space, search.params, gradient=likelihood.gradient)
-
+    likelihood = HiddenLikelihood(model, problem, space, plan.recursion, ceiling)
     if impossible := likelihood.statistics(space.start).impossible:
         raise InputError(f"a fit cannot start from this model: {impossible}")
-    search = best_of(search_from, space, restarts=restarts, rng=rng)
-    uncertainty = judge(search)
-    if hands_over and uncertainty.refutes(search):
-        search = climb_on(search, space, likelihood.gradient, **stop)
-        uncertainty = judge(search)
+
+    search = best_of(partial(plan.search, likelihood, space), space, restarts=restarts, rng=rng)
+    search, uncertainty = plan.finish(likelihood, space, search)
+    _refuse_exact_match(model, data, search.params)
     uncertainty = _note_unvisited(model, space, likelihood.statistics(search.params), uncertainty)
     return make_fit(
         likelihood.model(search.params),

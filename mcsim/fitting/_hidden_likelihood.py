@@ -1,16 +1,19 @@
 """A hidden finite chain's M-step and gradient, both read from the E-step's expected statistics."""
 
 import math
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from .._errors import InputError
 from ..models._hidden import CMOM, MMPP, state_values
+from ..models._ticks import TickModel
 from ..oracles._problem import Problem
 from ._direct import maximize
 from ._em import Step
 from ._hidden_space import function_params, observed_arrays
+from ._hidden_ticks import tick_gradient, tick_step
 from ._space import Generator, Params, Space
 from ._surface import Surface
 
@@ -75,9 +78,7 @@ class HiddenLikelihood:
         new = space.confine(new)
 
         if self._numerical.size:
-            start = {name: params[name] for name in self._numerical.start}
-            term, within = self._observation_term, self._numerical
-            new |= maximize(term, within, start=start, tolerance=1e-12, certify=False).params
+            new |= self._new_function_params(params)
         elif "noise" in self._arrays and space.free["noise"].any():
             shift = new["level"] - params["level"] if "level" in self._arrays else 0.0
             noise = _new_noise(stats, shift, params["noise"])
@@ -101,12 +102,25 @@ class HiddenLikelihood:
             else:
                 counts, exposure = _totals(stats, name, value)
                 slopes[name] = _over(counts, value) - exposure
-        if self._plain.size:
+        if isinstance(self._model, TickModel):
+            slopes |= tick_gradient(*self._latest)
+        if self._plain.size and not slopes.keys() >= self._plain.start.keys():
             vector = self._plain.to_vector(params)
             slope = self._differences.quadratic(vector, diagonal=True).slope
             for name, jacobian in self._plain.jacobian(vector).items():
                 slopes[name] = _over(1.0, jacobian) @ slope
         return stats.log_likelihood, slopes
+
+    def _new_function_params(self, params: Params) -> Params:
+        """The M-step for what the observation's functions read."""
+        model, stats = self._latest
+        if isinstance(model, TickModel) and (best := tick_step(model, stats, self._space)):
+            with suppress(InputError):
+                self._refuse_runaway(model.replace(**best), stats)
+                return best
+        start = {name: params[name] for name in self._numerical.start}
+        term, within = self._observation_term, self._numerical
+        return maximize(term, within, start=start, tolerance=1e-12, certify=False).params
 
     def _observation_term(self, changes: Params) -> float:
         """The observation's part of Q, under the latest E-step, after `changes`."""

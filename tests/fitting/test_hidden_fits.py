@@ -129,6 +129,16 @@ def test_a_price_that_moves_by_ticks(method):
     assert fit.n_observations == arrivals.n_observations == 799
 
 
+@pytest.mark.parametrize("fixed", [[], ["trend"], ["volatility[0]"]])
+def test_the_closed_forms_of_a_tick_model_match_those_found_by_differences(fixed):
+    start = mc.tick_model(CHAIN, volatility=[0.3, 0.7], tick=0.1, sizes=[3, 0, 1])
+    data = mc.simulate(start.replace(trend=[0.3, -0.5]), horizon=100, rng=0)
+    plain = mc.CMOM(CHAIN, start.jump_rates, jumps=start.jumps, params=start.params)
+    one, other = (mc.fit(model, data, fixed=fixed, iterations=2) for model in (start, plain))
+    np.testing.assert_allclose(one.table().estimate, other.table().estimate, rtol=1e-4)
+    assert_same(mc.fit(start, data, fixed=fixed), mc.fit(plain, data, fixed=fixed, method="direct"))
+
+
 def test_one_rate_for_all_states_is_the_mean_rate():
     model, data = example("updates")
     fit = mc.fit(model.replace(update_rate=1.0), data)

@@ -129,7 +129,7 @@ def test_an_outlier_takes_a_state_of_its_own(method):
 @pytest.mark.parametrize("method", ["em", "direct"])
 def test_a_long_silence_is_a_state_without_events(method):
     times = np.arange(300) / 5 + 1e4 * (np.arange(300) >= 150)
-    fit = mc.fit(mc.MMPP(CHAIN, INTENSITY), mc.Events(times), method=method)
+    fit = mc.fit(mc.MMPP(CHAIN, [1, 8]), mc.Events(times), method=method)
     assert fit.converged and {"intensity[0]", "initial[0]", "initial[1]"} <= set(fit.boundary)
     assert fit.params["intensity"][1] == pytest.approx(5, rel=0.01)
     assert fit.params["rates"][0, 1] == pytest.approx(1e-4, rel=0.01)
