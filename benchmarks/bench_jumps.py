@@ -69,10 +69,18 @@ def rows() -> Iterable[Row]:
     long, short = best_times(blocks(200.0), blocks(20.0), repeats=3)
     yield Row("block rejection, ten times the horizon", "one horizon", long, short, at_most=15)
 
+    options = {"horizon": 1, "n": 100_000, "times": 1, "rng": 0}
+    inverted, thinned = best_times(
+        lambda: mc.simulate(SEASONAL.replace(bounds=None), **options),
+        lambda: mc.simulate(SEASONAL, **options),
+        repeats=3,
+    )
+    yield Row("seasonal births with no bounds, by inversion", "thinning", inverted, thinned)
+
     for sampler, models, n in [
-        (mc.simulate, [QUEUE], 200_000),
-        (mc.importance_sample, [SEASONAL, QUEUE], 20_000),
-        (mc.rejection_sample, [SEASONAL, QUEUE], 10_000),
+        (mc.simulate, [QUEUE], 400_000),
+        (mc.importance_sample, [SEASONAL, QUEUE], 40_000),
+        (mc.rejection_sample, [SEASONAL, QUEUE], 20_000),
     ]:
 
         def run(n_jobs, sampler=sampler, models=models, n=n):

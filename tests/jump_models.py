@@ -17,12 +17,14 @@ SLOWER = mc.MarkovChain([[0, 1.5, 0.4], [0.6, 0, 1], [1.8, 0.5, 0]], initial=0)
 
 def birth_rate(t, y, p):
     """A wave with a step in it, undefined after p.last."""
-    step = p.step if t >= p.when else 0.0
+    step = p.step if p.when <= t < p.until else 0.0
     return p.level + p.swing * np.sin(2 * np.pi * t) + step + 0 * np.sqrt(p.last - t)
 
 
 BIRTHS = mc.JumpProcess(
-    [1], birth_rate, params={"level": 10, "swing": 5, "step": 0, "when": 0, "last": 1e9}
+    [1],
+    birth_rate,
+    params={"level": 10, "swing": 5, "step": 0, "when": 0, "until": 1e9, "last": 1e9},
 )
 POISSON = mc.JumpProcess([1], lambda t, y, p: p.level, params={"level": 30})
 QUEUE = mc.JumpProcess(

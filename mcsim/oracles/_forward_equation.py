@@ -1,6 +1,7 @@
 """Kolmogorov's forward equation, d law / dt = law · generator(t), on finitely many states."""
 
 from collections.abc import Callable
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -64,7 +65,8 @@ def _solve(
     options: dict[str, Any] = {"method": "DOP853", "rtol": 1e-12, "atol": 1e-16}
     if fastest * length > _STIFF:
         options = {"method": "Radau", "rtol": 1e-9, "atol": 1e-14, "jac": jacobian}
-    solution = solve_ivp(
+    solve = partial(
+        solve_ivp,
         lambda fraction, law: length * (matrix(fraction) @ law),
         (0.0, 1.0),
         law,
@@ -72,6 +74,9 @@ def _solve(
         max_step=1 / steps,
         **options,
     )
+    solution = solve()
+    if not solution.success:  # No step is short enough where an unnamed break opens an empty state.
+        solution = solve(atol=1e-11)
     if not solution.success:
         raise InputError(
             f"the forward equation cannot be solved between t = {start:g} and {end:g}. If the rates "

@@ -16,7 +16,7 @@ from .._errors import InputError, SamplingError
 from .._limits import check_limit
 from .._params import pack
 from .._vectors import as_floats
-from ..models._bytecode import with_tuples
+from ..models._bytecode import ignores_first_argument, with_tuples
 from ..models._jump_process import JumpProcess
 from ..models._markov_chain import MarkovChain
 from ..models._validation import is_sparse
@@ -26,10 +26,15 @@ Kernel: TypeAlias = Callable[..., Any]
 
 # The rows of Work.rates, and the items of Work.data.
 TARGET, BOUND, PROPOSAL = range(3)
-# The entries of Work.notes: settings, counters and the last fault. The quadrature has the rest.
-TOLERANCE, WIDEST, WIDTH, BLOCK, RATIO, TRIED, ACCEPTED, FAULT, FAULT_TIME, SCRATCH = range(10)
+# The entries of Work.notes: settings, counters, the last fault, and the quadrature's own.
+TOLERANCE, BLOCK, RATIO, TRIED, ACCEPTED, FAULT, FAULT_TIME = range(7)
+WIDEST, WIDTH, PHASE, SCRATCH = range(7, 11)
 # The kinds of fault.
-INVALID, ABOVE_BOUND, ABOVE_PROPOSAL, ROUGH, HOPELESS = range(5)
+INVALID, ABOVE_BOUND, ABOVE_PROPOSAL, ROUGH, HIDDEN, HOPELESS = range(6)
+
+#: The numbers that come before the state in a row of `Work.panels`.
+PANEL_HEAD = 12
+_PANELS = 2**13
 
 #: A rate may exceed its bound by this factor, since the two are rounded differently.
 SLACK = 1 + 1e-12
@@ -41,6 +46,7 @@ class Work(NamedTuple):
     state: np.ndarray
     rates: np.ndarray
     notes: np.ndarray
+    panels: np.ndarray
     moves: np.ndarray
     data: tuple[Any, Any, Any]
 
@@ -79,11 +85,13 @@ class Channels:
 
     def work(self, tolerance: float, horizon: float) -> Work:
         """Fresh working memory."""
-        notes = np.zeros(SCRATCH + 18)
+        notes = np.zeros(SCRATCH + PANEL_HEAD)
         notes[TOLERANCE] = tolerance
         notes[WIDEST] = notes[WIDTH] = horizon / 8
         state = np.zeros(self.dimension, np.int64)
-        return Work(state, np.zeros((3, self.size)), notes, self.moves, self._data)
+        varies = any(model and not model.homogeneous for model in (self.target, self.proposal))
+        panels = np.zeros((_PANELS if varies else 1, PANEL_HEAD + self.dimension))
+        return Work(state, np.zeros((3, self.size)), notes, panels, self.moves, self._data)
 
     def reader(self, row: int) -> Kernel:
         """``read(t, work)``: check one row's values in `work.state`, store them, give their sum."""
@@ -156,6 +164,11 @@ class Channels:
                 f"the rates {place} are too rough to integrate. Name their steps in breaks=, or "
                 "raise tolerance="
             )
+        if kind == HIDDEN:
+            raise SamplingError(
+                f"the rates {place} have a pulse so narrow that the quadrature passed over it. "
+                "Name that time, or better the pulse's two ends, in breaks="
+            )
         if kind == HOPELESS:
             raise SamplingError(
                 f"fewer than one block in ten million would be accepted {place}. Use a proposal "
@@ -174,20 +187,27 @@ class Channels:
 def channels(model: Model, *, like: Channels | None = None) -> Channels:
     """The channels of one model; with `like`, those of a pair of which it is the proposal."""
     if isinstance(model, MarkovChain):
-        return ChainChannels(model, None, like.moves if like else None)
+        return ChainChannels(_settled(model), None, like.moves if like else None)
     return ProcessChannels(model, None)
 
 
 def channel_pair(target: Model, proposal: Model) -> Channels:
     """The channels that a target and a proposal share."""
     if isinstance(target, MarkovChain) and isinstance(proposal, MarkovChain):
-        return ChainChannels(target, proposal, None)
+        return ChainChannels(_settled(target), _settled(proposal), None)
     if isinstance(target, JumpProcess) and isinstance(proposal, JumpProcess):
         return ProcessChannels(target, proposal)
     raise InputError(
         "the target and the proposal must be two MarkovChains or two JumpProcesses, not a "
         f"{type(target).__name__} and a {type(proposal).__name__}"
     )
+
+
+def _settled(chain: MarkovChain) -> MarkovChain:
+    """`chain`, with a function that makes no use of t replaced by its matrix."""
+    if chain.homogeneous or not ignores_first_argument(chain.rates):
+        return chain
+    return MarkovChain(chain.rates_at(0.0), initial=chain.initial, states=chain.states)
 
 
 class ProcessChannels(Channels):

@@ -6,8 +6,8 @@ between the two. It returns the new time and the channel taken there, or `NO_JUM
 
 from typing import TypeAlias
 
-from ._channels import ABOVE_BOUND, BOUND, SLACK, TARGET, Channels, Kernel, Work, fail
-from ._quadrature import NUDGE, invert_panel, panel_fitter
+from ._channels import ABOVE_BOUND, BOUND, SLACK, TARGET, TOLERANCE, Channels, Kernel, Work, fail
+from ._quadrature import NUDGE, STOP, invert_panel, panel_area, panel_finder
 
 NO_JUMP = -1
 
@@ -83,15 +83,15 @@ def _thinning(model: Channels) -> Kernel:
 def _inversion(model: Channels) -> Kernel:
     """The jump comes where the integrated rate reaches an exponential draw, one for each panel."""
     read, choose = model.reader(TARGET), chooser(model, TARGET)
-    fit = panel_fitter(read)
+    find = panel_finder(read)
 
     def step(t: float, end: float, draws: Draws, work: Work) -> tuple[float, int]:
         level, goal, _ = draws
-        stop, area = fit(t, end, work)
+        panel = find(t, end, work)
+        area = panel_area(panel, t, panel[STOP])
         if goal >= area:
-            return stop, NO_JUMP
-        length = stop - t
-        t = min(t + length * invert_panel(work.notes, goal / length, area / length), stop)
+            return panel[STOP], NO_JUMP
+        t = invert_panel(panel, t, goal, area, work.notes[TOLERANCE])
         total = read(t, work)
         return t, choose(level * total, work) if total > 0 else NO_JUMP
 

@@ -116,7 +116,8 @@ def _check_boundable(pair: Channels) -> None:
         )
     if not pair.target.homogeneous and pair.target.bounds is None:
         raise InputError(
-            "rejection needs upper bounds on rates that depend on time: give the target bounds="
+            "rejection needs upper bounds on rates that depend on time: give the target bounds=, "
+            "as one number, as numbers laid out like its rates, or as a function like its rates"
         )
 
 
@@ -171,7 +172,7 @@ def _block_step(pair: Channels) -> Kernel:
         # Now weight / C beats exp(-draw) if the target's integrated rate is less than `room`.
         room += proposed * (time - t) - log_bound
         work.notes[TRIED] += 1
-        if room > 0 and room > (integral(t, time, work) if varies else ceiling * (time - t)):
+        if room > 0 and room > (integral(t, time, end, work) if varies else ceiling * (time - t)):
             work.notes[ACCEPTED] += 1
             return time, channel
         return t, NO_JUMP

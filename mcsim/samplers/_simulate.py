@@ -1,5 +1,7 @@
 """`simulate`, for every kind of model."""
 
+import inspect
+from collections.abc import Callable
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -34,8 +36,20 @@ def simulate(model: Any, **options: Any) -> Any:
             rng: A seed, SeedSequence or Generator.
             n_jobs: The number of threads, which does not change the result.
     """
+    sampler = _sampler(model)
+    signature = inspect.signature(sampler)
+    try:
+        signature.bind(model, **options)
+    except TypeError as error:
+        names = ", ".join(list(signature.parameters)[1:])
+        raise TypeError(f"simulate of a {type(model).__name__} takes {names}: {error}") from None
+    return sampler(model, **options)
+
+
+def _sampler(model: Any) -> Callable[..., Any]:
+    """The function that simulates this kind of model, imported only when it is needed."""
     if isinstance(model, MarkovChain | JumpProcess):
-        return _simulate_paths(model, **options)
+        return _simulate_paths
 
     from ..models._diffusion import Diffusion
     from ..models._hidden import HiddenModel
@@ -43,18 +57,18 @@ def simulate(model: Any, **options: Any) -> Any:
     if isinstance(model, Diffusion):
         from ._simulate_diffusion import simulate_diffusion
 
-        return simulate_diffusion(model, **options)
+        return simulate_diffusion
     if isinstance(model, HiddenModel):
         from ._simulate_hidden import simulate_hidden
 
-        return simulate_hidden(model, **options)
+        return simulate_hidden
 
     from ..models._discrete_chain import DiscreteChain
 
     if isinstance(model, DiscreteChain):
         from ._simulate_discrete import simulate_discrete
 
-        return simulate_discrete(model, **options)
+        return simulate_discrete
     raise InputError(f"simulate needs one of mcsim's models, not a {type(model).__name__}")
 
 

@@ -21,7 +21,7 @@ from .._threads import thread_map
 from .._vector_math import log
 from .._vectors import borrow
 from ..models._validation import float_array
-from ._channels import ACCEPTED, BLOCK, TARGET, TRIED, Channels, Kernel, Work
+from ._channels import ACCEPTED, BLOCK, PHASE, TARGET, TRIED, Channels, Kernel, Work
 from ._normals import LANES, fill_uniform, random_words
 from ._records import Jumps, Record, Snapshots, join, read_states
 
@@ -29,7 +29,7 @@ TOLERANCE = 1e-9
 
 _BUFFER_ROWS = 2**16
 _CHUNK_JUMPS = 400_000
-_STEPS_PER_JUMP = 20
+_STEPS_PER_JUMP = 10
 
 
 class Batch(NamedTuple):
@@ -121,7 +121,7 @@ class Walk:
         check_limit("paths", n, "this sample")
         columns = 2 + self.model.dimension * (1 if self.times is None else len(self.times))
         check_limit("array_bytes", 16 * n * columns, "this sample")
-        size = math.ceil(min(_CHUNK_JUMPS / (1 + self._pace), max(128, n / 8)))
+        size = math.ceil(min(_CHUNK_JUMPS / (1 + self._pace), max(16, n / 8)))
         kept: list[int] = []
 
         def chunk(first: int) -> tuple[list[Record], np.ndarray, np.ndarray]:
@@ -140,7 +140,7 @@ class Walk:
     ) -> tuple[list[Record], np.ndarray, np.ndarray]:
         """`kept` is a list of the bytes that all chunks have stored so far."""
         work = self.model.work(self.tolerance, self.horizon)
-        work.notes[BLOCK] = self._block_duration
+        work.notes[BLOCK], work.notes[PHASE] = self._block_duration, rng.random()
         if len(self._law) == 1:
             starts = self._starts.repeat(n, axis=0)
         else:
@@ -206,8 +206,9 @@ class Walk:
                 "process may explode; if it does not, raise max_jumps="
             )
         raise SamplingError(
-            f"a path took {steps:,} steps to make {jumps:,} jumps{place}. The bounds or the "
-            "proposal are far from the rates, or the rates are too rough; to go on, raise max_jumps="
+            f"a path took {steps:,} steps to make {jumps:,} jumps{place}. The process may "
+            "explode, its rates may be too rough, or the bounds or the proposal may be far from "
+            "them; to go on, raise max_jumps="
         )
 
 

@@ -134,7 +134,7 @@ def _weigher(pair: Channels) -> Kernel:
                     while t < stop:
                         while knots[piece] <= t:
                             piece += 1
-                        total -= integral(t, min(knots[piece], stop), work)
+                        total -= integral(t, min(knots[piece], stop), knots[piece], work)
                         t = min(knots[piece], stop)
                 if row < last or not either_varies:
                     total -= difference(stop, work) * (stop - t)

@@ -33,6 +33,11 @@ def test_stiff_rates_with_a_step():
     assert mc.exact_law(chain, 1.5) == pytest.approx(expected, abs=1e-8)
 
 
+def test_a_step_that_is_not_named():
+    law = mc.exact_law(BIRTHS.replace(level=0, swing=0, step=100, when=3.3, until=3.35), 10)
+    assert law.probabilities == pytest.approx(stats.poisson.pmf(law.states, 5), abs=1e-8)
+
+
 def test_a_far_tail():
     law = mc.exact_law(BIRTHS.replace(last=1), 1)
     assert law.expectation(lambda y: y >= 30) == pytest.approx(2.509951e-7, rel=1e-6)

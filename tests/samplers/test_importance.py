@@ -50,6 +50,30 @@ def test_the_weight_of_a_given_path_in_closed_form(breaks):
     assert weight == pytest.approx(expected, abs=1e-10 if breaks else 1e-8)
 
 
+def test_weights_from_stored_panels_agree_with_the_closed_form():
+    paths = mc.importance_sample(BIRTHS, POISSON, horizon=1.3, n=4000, rng=0)
+    area = 13 + 5 * (1 - np.cos(2.6 * np.pi)) / (2 * np.pi)
+    jumps = (paths.path(i)[0][1:] for i in range(len(paths)))
+    ratios = np.array([np.log((10 + 5 * np.sin(2 * np.pi * t)) / 30).sum() for t in jumps])
+    assert paths.log_weights == pytest.approx(39 - area + ratios, abs=1e-9)
+
+
+def test_stored_panels_are_not_shared_between_states():
+    paths = mc.importance_sample(THREE, SLOWER, horizon=2, n=1000, rng=0)
+    integrals = [
+        lambda t: 1.3 * t - np.cos(2 * t) / 2,
+        lambda t: t * t / 4 + t,
+        lambda t: 2 * t - np.exp(-t),
+    ]
+    for index, weight in enumerate(paths.log_weights):
+        times, states = paths.path(index)
+        for t, stop, i in zip(times, [*times[1:], 2], states, strict=True):
+            weight += integrals[i](stop) - integrals[i](t) + SLOWER.rates[i, i] * (stop - t)
+        for t, i, j in zip(times[1:], states, states[1:], strict=False):
+            weight -= np.log(THREE.rates(t, None)[i, j] / SLOWER.rates[i, j])
+        assert abs(weight) < 1e-9
+
+
 def test_a_proposal_may_depend_on_time():
     paths = mc.importance_sample(POISSON.replace(level=9), BIRTHS, horizon=1, n=20_000, rng=0)
     assert_near(paths.mean(paths.at(0.5)), 4.5)

@@ -42,16 +42,30 @@ def test_a_long_horizon_keeps_the_law_and_the_acceptance_rate():
     target, proposal = BIRTHS.replace(bounds=15), POISSON.replace(level=12)
     short, long = (mc.rejection_sample(target, proposal, horizon=h, n=4000, rng=0) for h in (1, 10))
     assert long.acceptance_rate == pytest.approx(short.acceptance_rate, rel=0.05)
+    assert_fits(long.jump_count(), stats.poisson.pmf(range(200), 100))
     for t in (0.25, 3.5, 10):
         mean = 10 * t + 5 * (1 - np.cos(2 * np.pi * t)) / (2 * np.pi)
         assert_fits(long.at(t), stats.poisson.pmf(range(200), mean))
 
 
-@pytest.mark.parametrize("proposal", [{"birth": 7}, {"birth": 3, "death": 0.5}, {"leak": 1}], ids=str)
+@pytest.mark.parametrize(
+    "proposal", [{"birth": 7}, {"birth": 3, "death": 0.5}, {"leak": 1}], ids=str
+)
 def test_constant_rates_need_no_bounds(proposal):
     paths = mc.rejection_sample(QUEUE, QUEUE.replace(**proposal), horizon=3, n=20_000, rng=0)
     assert_fits(paths.at(3), stats.poisson.pmf(range(40), 4 * (1 - np.exp(-3))))
     assert_fits(paths.jump_count(jump=1), stats.poisson.pmf(range(40), 12))
+
+
+def test_a_chains_function_that_ignores_time_needs_no_bounds():
+    chain = mc.MarkovChain(lambda t, p: [[0, p.up], [2, 0]], params={"up": 1}, initial=0)
+    paths = mc.rejection_sample(chain, chain.replace(up=3), horizon=1, n=20_000, rng=0)
+    assert_near(paths.mean(paths.at(1)), (1 - np.exp(-3)) / 3)
+
+
+def test_an_exploding_target_is_an_error():
+    with pytest.raises(mc.SamplingError, match="may explode"):
+        mc.rejection_sample(QUEUE.replace(crowd=1), QUEUE, horizon=10, max_jumps=10**5, rng=0)
 
 
 def test_the_target_as_its_own_proposal_is_always_accepted():
@@ -68,7 +82,9 @@ def test_whole_paths_of_the_three_state_chain():
 
 def test_whole_paths_on_a_countable_space():
     proposal = QUEUE.replace(birth=5)
-    paths = mc.rejection_sample(QUEUE, proposal, horizon=2, n=40_000, method="whole", times=2, rng=0)
+    paths = mc.rejection_sample(
+        QUEUE, proposal, horizon=2, n=40_000, method="whole", times=2, rng=0
+    )
     assert_fits(paths.at(2), stats.poisson.pmf(range(40), 4 * (1 - np.exp(-2))))
     assert paths.acceptance_rate == pytest.approx(np.exp(-2), rel=4 / np.sqrt(40_000))
 

@@ -7,6 +7,7 @@ from jump_models import (
     BIRTHS,
     BOUNDED,
     BOUNDS,
+    POISSON,
     QUEUE,
     SLOWER,
     THREE,
@@ -62,7 +63,7 @@ def test_a_step_and_a_rate_that_is_undefined_past_the_horizon(options):
     assert_fits(paths.at(1), stats.poisson.pmf(COUNTS, 6))
 
 
-@pytest.mark.parametrize("goal", [1e-7, 0.3, 0.8])
+@pytest.mark.parametrize("goal", [1e-7, 0.1, 0.3])
 def test_inversion_meets_its_tolerance(goal):
     view = channels(BIRTHS)
     t, channel = stepper(view)(0.2, 1.0, (0.5, goal, 0.0), view.work(1e-9, 1.0))
@@ -75,6 +76,26 @@ def test_the_integrated_rate_at_the_first_jump_is_exponential():
     first = mc.simulate(BIRTHS, horizon=4, n=20_000, rng=0).hitting_time(1)
     integral = 10 * first + 5 * (1 - np.cos(2 * np.pi * first)) / (2 * np.pi)
     assert stats.kstest(integral, "expon").pvalue > 1e-3
+
+
+def test_a_pulse_between_the_points_of_the_quadrature_is_found():
+    pulse = BIRTHS.replace(level=0, swing=0, step=100, when=3.3, until=3.35)
+    for sampler, models in [(mc.simulate, []), (mc.importance_sample, [POISSON.replace(level=1)])]:
+        with pytest.raises(mc.SamplingError, match=r"t = 3\.3.*pulse.*breaks="):
+            sampler(pulse, *models, horizon=10, n=2000, rng=0)
+    for breaks in ([3.3, 3.35], [3.31]):
+        paths = mc.simulate(pulse.replace(breaks=breaks), horizon=10, n=5000, rng=0)
+        assert_fits(paths.at(10), stats.poisson.pmf(COUNTS, 5))
+
+
+def test_units_do_not_change_the_paths():
+    rates = THREE.rates
+    days = lambda t, p: rates(t * p.unit, p) * p.unit
+    one, other = (
+        mc.simulate(THREE.replace(rates=days, params={"unit": u}), horizon=2 / u, n=300, rng=0)
+        for u in (1, 1 / 86400)
+    )
+    assert other.occupation_time() / 86400 == pytest.approx(one.occupation_time(), abs=1e-7)
 
 
 def test_two_channels_do_not_share_their_draws():
@@ -113,10 +134,24 @@ def test_an_explosion_stops_at_the_stated_limit():
         mc.simulate(QUEUE, horizon=10, max_jumps=5, rng=0)
 
 
+def test_an_overflow_of_the_state_is_named():
+    cubic = mc.JumpProcess([1], lambda t, y, p: y**3, initial=2**21)
+    with pytest.raises(mc.InputError, match=r"overflows.*may explode"):
+        mc.simulate(cubic, horizon=1, rng=0)
+
+
+def test_a_wrong_option_lists_the_right_ones():
+    with pytest.raises(TypeError, match=r"JumpProcess takes horizon, n, .*'seed'"):
+        mc.simulate(QUEUE, horizon=1, seed=0)
+
+
 @pytest.mark.parametrize(
     ("model", "cause"),
     [
-        (QUEUE.replace(birth=0.1, leak=0.5), r"y=-1, p\)\[1\] must be .* not negative, but is -0.5"),
+        (
+            QUEUE.replace(birth=0.1, leak=0.5),
+            r"y=-1, p\)\[1\] must be .* not negative, but is -0.5",
+        ),
         (BIRTHS.replace(last=1.9), r"rates\(t=1.9.*nan"),
         (BIRTHS.replace(bounds=14), "bound is too small: the jump from"),
         (BIRTHS.replace(bounds=0), "bound is too small"),
