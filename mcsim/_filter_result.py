@@ -26,8 +26,8 @@ class FilterResult:
         log_likelihood: The log density of the data, including the pieces that came before.
         times: The time of each row.
         subjects: The subject of each row, or None.
-        log_predictive: The log density of each row given those before it. These sum to the
-            log-likelihood of this piece of the data.
+        log_predictive: The log density of what was seen since the row before, given all that came
+            earlier. Without ``times=``, these sum to the log-likelihood of the result's rows.
         impossible: None, or a sentence that names the first observation that the model cannot
             produce. The log-likelihood is then ``-inf``, and for the rest of that subject the
             probabilities are zero.
@@ -59,7 +59,7 @@ class FilterResult:
         """The probability of each state, or of each point of a grid, by time and state."""
         laws, points = self._state_laws(), self._points
         if self._labels is not None:
-            return self._labelled("probability", laws, state=list(self._labels))
+            return self._labelled("probability", laws, state=label_array(self._labels))
         if points.ndim == 1:
             return self._labelled("probability", laws, state=points)
         labelled = self._labelled("probability", laws, state=np.arange(len(points)))
@@ -150,6 +150,13 @@ class FilterResult:
     def _labelled(self, name: str, values: np.ndarray, **second: Any) -> "xr.DataArray":
         """`values` by time, with a second axis named by the keyword, or else "component"."""
         return by_time(name, values, self.times, self.subjects, **second)
+
+
+def label_array(labels: Sequence[Any]) -> np.ndarray:
+    """Labels along one axis, each as it is, even if they are tuples or of several types."""
+    if len(set(map(type, labels))) > 1 or isinstance(labels[0], tuple):
+        return np.fromiter(labels, dtype=object)
+    return np.array(labels)
 
 
 def by_time(

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError
-from ..data._clock import Clock
+from .._filter_result import label_array
+from ..data._clock import Clock, as_times
 from ..data._events import Events
 from ..data._series import GRID_TOLERANCE, Series
 from ..data._visits import Visits
@@ -34,6 +35,8 @@ class Ending:
     value: Any = -1
     #: The timeline's `seen`, which the next piece extends.
     seen: Any = None
+    #: The names that the data gave to state 0, 1 and so on.
+    labels: Any = None
 
 
 @dataclass(frozen=True)
@@ -101,7 +104,7 @@ def timeline(model: Any, data: Any, *, after: Ending | None = None, times: Any =
     shift = 0.0
     if after is not None and after.clock.origin is not None and data.origin is not None:
         clock, shift = after.clock, after.clock.number("the time", data.origin)
-    ending = Ending(type(data), subjects, 0.0, clock)
+    ending = Ending(type(data), subjects, 0.0, clock, labels=_shared_labels(model, data, after))
     line = Timeline(data.times + shift if shift else data.times, data.offsets, continues, ending)
     previous = after if continues else None
 
@@ -120,12 +123,9 @@ def timeline(model: Any, data: Any, *, after: Ending | None = None, times: Any =
 
 def row_subjects(data: Any, line: Timeline) -> np.ndarray | None:
     """The subject of each row, or None if the data have no subjects."""
-    names = data.subjects
-    if names is None:
+    if data.subjects is None:
         return None
-    mixed = len(set(map(type, names))) > 1 or isinstance(names[0], tuple)
-    labels = np.fromiter(names, dtype=object) if mixed else np.array(names)
-    return np.repeat(labels, np.diff(line.offsets))
+    return np.repeat(label_array(data.subjects), np.diff(line.offsets))
 
 
 def observes(model: Any, data: Any) -> str:
@@ -188,6 +188,21 @@ def _continues(data: Any, after: Ending) -> bool:
             "one piece can go on, as the first of the next"
         )
     return continues
+
+
+def _shared_labels(model: Any, data: Any, after: Ending | None) -> Any:
+    """The data's labels. Words are numbered piece by piece, so two pieces may disagree."""
+    if after is None or isinstance(model, MMPP | WhiteNoise):
+        return data.labels
+    if data.values is None or np.isnan(data.values).all():
+        return after.labels
+    own = isinstance(model, MarkovChain) and set(data.labels or ()) <= set(model.states)
+    if not own and None not in (data.labels, after.labels) and data.labels != after.labels:
+        raise InputError(
+            f"this piece numbers its states as {list(data.labels)}, but the one before it as "
+            f"{list(after.labels)}. Give every piece the same labels="
+        )
+    return data.labels
 
 
 def _as_samples(line: Timeline, data: Series, previous: Ending | None) -> Timeline:
@@ -266,7 +281,10 @@ def _added_rows(
     subject = np.flatnonzero(empty | (ends > last[line.offsets[1:] - 1]))
     if asked is None:
         return subject, ends[subject], np.zeros(len(subject), dtype=bool)
-    asked = np.sort([line.ending.clock.number("times", time) for time in np.atleast_1d(asked)])
+    clock, asked = line.ending.clock, as_times("times", asked if np.ndim(asked) else [asked])
+    if len(asked):
+        clock.number("times", asked[0])  # Refuses dates if the data have none.
+    asked = np.sort(clock.numbers(asked))
     if not len(asked) or asked[0] < starts.min():
         raise InputError(f"times must list times from the data's start, {starts.min():.10g}, on")
     whose, which = np.nonzero(asked >= starts[:, None])

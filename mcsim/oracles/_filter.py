@@ -1,7 +1,6 @@
 """Exact filters and smoothers, the most probable path, and Bayes factors."""
 
 import numbers
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +8,7 @@ import numpy as np
 
 from .._checks import count
 from .._errors import InputError, warn
-from .._filter_result import FilterResult, by_time
+from .._filter_result import FilterResult, by_time, label_array
 from ..models._hidden import CMOM, MMPP
 from ..models._jump_process import JumpProcess
 from ..models._markov_chain import MarkovChain
@@ -19,9 +18,6 @@ from ._statistics import check_same_model
 
 if TYPE_CHECKING:
     import xarray as xr
-
-#: So many rows, evenly spread, are enough to tell whether a grid suits a diffusion.
-_ROWS_CHECKED = 2_000
 
 
 def exact_filter(
@@ -56,7 +52,7 @@ def exact_filter(
     log_predictive = np.empty(len(laws))
     for block, gains in recursion.forward():
         laws[block.rows], log_predictive[block.rows] = record.entered(block.rows, block.laws), gains
-    _check_grid(recursion, [laws])
+    recursion.check_grid([laws])
     shown = record.line.shown
     rows = _rows(record, log_predictive)
     return _result(recursion, rows, laws if shown is None else laws[shown])
@@ -86,7 +82,7 @@ def exact_smoother(
     record.check_size(2)
     recursion = Recursion(record, model, adjoint=True)
     blocks, gains = zip(*recursion.forward(), strict=True)
-    _check_grid(recursion, (block.laws for block in blocks))
+    recursion.check_grid(block.laws for block in blocks)
     rows = _rows(record, np.concatenate(gains))
     if after is not None:
         for name, new in rows.items():
@@ -102,7 +98,7 @@ def most_probable_path(model: Any, data: Any, *, grid: Any = None) -> "xr.DataAr
     """
     recursion = _possible(model, data, grid, "there is no most probable path")
     record = recursion.record
-    states = record.points if record.grid is not None else np.array(recursion.chain.states)
+    states = record.points if record.grid is not None else label_array(recursion.chain.states)
     return by_time(
         "state",
         states[recursion.best_path()],
@@ -145,7 +141,7 @@ def _unmodulated(process: JumpProcess, signal: MarkovChain) -> CMOM:
 def _possible(model: Any, data: Any, grid: Any, otherwise: str) -> Recursion:
     """A recursion that has been run forward, and has found the data possible."""
     recursion = Recursion(Record(model, data, grid), model)
-    _check_grid(recursion, (block.laws for block, _ in recursion.forward()))
+    recursion.check_grid(block.laws for block, _ in recursion.forward())
     if recursion.impossible:
         raise InputError(f"{recursion.impossible}, so {otherwise}")
     return recursion
@@ -188,15 +184,6 @@ def _carry_of(after: Any) -> Carry | None:
             "no times= beyond the end of that piece"
         )
     return after._carry
-
-
-def _check_grid(recursion: Recursion, parts: Iterable[np.ndarray]) -> None:
-    """Go through the laws in `parts`, and warn if they show that a grid does not suit."""
-    record = recursion.record
-    stride = 1 + len(record.line.times) // _ROWS_CHECKED
-    sample = [laws[::stride].copy() for laws in parts if record.grid is not None]
-    if sample:
-        record.grid.check(recursion.model.signal, np.concatenate(sample))
 
 
 def _rows(record: Record, log_predictive: np.ndarray) -> dict[str, Any]:

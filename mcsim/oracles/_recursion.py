@@ -5,7 +5,7 @@ to event differ only in their `Motion`.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
@@ -27,6 +27,8 @@ from ._steps import euler_steps, implicit_steps, matrix_step
 from ._sweeps import CONTINUE, FAINT, INITIAL, backward_sweep, forward_sweep
 
 _BLOCK_ENTRIES = 2**15
+#: So many rows, evenly spread, are enough to tell whether a grid suits a diffusion.
+_ROWS_CHECKED = 2_000
 
 
 @dataclass(frozen=True)
@@ -94,6 +96,10 @@ class Record:
     def moves(self, rows: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The gaps, groups and origins of a block."""
         line, entered, groups = self.line, self.observation.entered, self.observation.groups
+        if self.dt is not None and entered is None and line.anchor is None:
+            first, last = line.offsets.searchsorted((rows.start, rows.stop))
+            if first == last:
+                return _even_moves(self.dt, rows.stop - rows.start)
         gaps, fresh = line.span(rows.start, rows.stop)
         origins = np.full(len(gaps), CONTINUE, dtype=np.int32)
         if entered is not None:
@@ -245,6 +251,13 @@ class Recursion:
             )
         return np.where(entered >= 0, entered, trace_back(sources, scores.argmax()))
 
+    def check_grid(self, parts: Iterable[np.ndarray]) -> None:
+        """Go through the laws in `parts`, and warn if they show that a grid does not suit."""
+        grid, stride = self.record.grid, 1 + len(self.record.line.times) // _ROWS_CHECKED
+        sample = [laws[::stride].copy() for laws in parts if grid is not None]
+        if grid is not None:
+            grid.check(self.model.signal, np.concatenate(sample))
+
     @cached_property
     def _log_initial(self) -> np.ndarray:
         return quiet_log(self._initial)
@@ -290,6 +303,12 @@ class Recursion:
                 f"{self.record.data.describe_row(row)} is impossible under the model, given the "
                 "rows before it"
             )
+
+
+@lru_cache(maxsize=4)
+def _even_moves(dt: float, rows: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The moves of a block inside one subject's even series. They are shared, and never changed."""
+    return np.full(rows, dt), np.zeros(rows, np.int64), np.full(rows, CONTINUE, dtype=np.int32)
 
 
 @lru_cache(maxsize=16)

@@ -99,7 +99,11 @@ def expected_statistics(
             raise InputError('after= needs method="filter", both now and for the earlier piece')
         check_same_model(after._model, model)
         carry, earlier = after._carry
-    statistics = collect(Record(model, data, grid, carry), model, method, earlier)
+    record = Record(model, data, grid, carry)
+    statistics = collect(record, model, method, earlier)
+    if record.grid is not None:
+        recursion = Recursion(record, model)
+        recursion.check_grid(block.laws for block, _ in recursion.forward())
     if statistics.impossible:
         warn(f"{statistics.impossible}, so the log-likelihood is -inf")
     return statistics

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._filter_result import FilterResult
+from .._labels import plot_text
 
 #: A chain with more states is drawn by its mean, as a diffusion is.
 _MOST_LAYERS = 10
@@ -28,7 +29,7 @@ def plot_filter(result: FilterResult, subject: Any, ax: Any) -> Any:
         return np.add.reduceat(columns, starts).T / np.diff(starts, append=len(rows))
 
     if result._labels is not None and len(result._labels) <= _MOST_LAYERS:
-        labels = list(map(str, result._labels))
+        labels = [plot_text(str(label)) for label in result._labels]
         ax.stackplot(times, averaged(result.probabilities), labels=labels, linewidth=0)
         ax.set(ylabel="probability", ylim=(0, 1))
         ax.legend(title="state", loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)

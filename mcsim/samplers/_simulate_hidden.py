@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from .._checks import count, finite, positive
 from .._compile import compiled, jit
 from .._errors import InputError, SamplingError
+from .._filter_result import label_array
 from .._limits import check_limit
 from .._random import RandomSource, root_seed, stream
 from .._threads import thread_map
@@ -23,7 +24,7 @@ from ..models._validation import float_array
 from ._chain_steps import JumpTable, advance, draw_path, jump_table, next_state
 from ._diffusion_steps import sample_states, step_limit
 from ._simulation import Simulation as Simulation
-from ._simulation import with_truth
+from ._simulation import Subject, assemble
 
 #: Bytes for each row, or each jump of the signal, while a record is being drawn.
 _ROW_BYTES = 64
@@ -36,6 +37,24 @@ class _Path(NamedTuple):
     times: np.ndarray
     points: np.ndarray
     index: np.ndarray
+
+
+class _Chain(NamedTuple):
+    """What every path of a chain is drawn from."""
+
+    table: JumpTable
+    initial_cdf: np.ndarray
+    points: np.ndarray
+    labels: np.ndarray
+
+    @classmethod
+    def of(cls, chain: MarkovChain) -> "_Chain":
+        table, cdf = jump_table(chain.rates), np.cumsum(chain.initial)
+        return cls(table, cdf / cdf[-1], state_values(chain), label_array(chain.states))
+
+    def first_state(self, span: float, rng: np.random.Generator) -> int:
+        check_limit("array_bytes", 16 * span * self.table.exit_rate.max(), "the signal's path")
+        return int(self.initial_cdf.searchsorted(rng.random(), side="right"))
 
 
 def simulate_hidden(
@@ -71,28 +90,25 @@ def simulate_hidden(
     check_limit("paths", n, "the simulation")
     frame = _frame(model, horizon, dt, times, n)
 
-    def subject(number: int) -> tuple[_Path, np.ndarray, Any, np.ndarray]:
-        """The signal, and the rows' times, values and places in that path."""
-        generator = stream(seed, number)
-        if isinstance(frame, Events):
-            path = _whole_path(model.signal, frame.end, max_step, generator)
-            if isinstance(model, CMOM):
-                return path, *_observed_jumps(model, path, frame.end, first, max_jumps, generator)
-            return path, *_arrivals(model, path, frame.end, n, generator)
-        path = _path_at(model.signal, frame, max_step, generator)
-        return path, frame.times, _values(model, path, frame, generator), np.arange(len(frame))
+    signal = model.signal
+    chain = _Chain.of(signal) if isinstance(signal, MarkovChain) else None
 
-    drawn = thread_map(subject, range(n), n_jobs)
-    # Events lists its subjects without a row last.
-    order = sorted(range(n), key=lambda number: not len(drawn[number][1]))
-    paths, row_times, values, places = zip(*(drawn[number] for number in order), strict=True)
-    subjects = None if n == 1 else np.repeat(order, [len(each) for each in row_times])
-    joined = None if values[0] is None else np.concatenate(values)
-    data = _data(frame, np.concatenate(row_times), joined, subjects, n)
-    labels = np.array(model.signal.states) if isinstance(model.signal, MarkovChain) else None
-    truth = [(p.times, (p.points if labels is None else labels)[p.index]) for p in paths]
-    states = np.concatenate([path[1][place] for path, place in zip(truth, places, strict=True)])
-    return with_truth(data, states, truth)
+    def subject(number: int) -> Subject:
+        draws = stream(seed, number)
+        if not isinstance(frame, Events):
+            path = _path_at(signal, chain, frame, max_step, draws)
+            times, values, places = frame.times, _values(model, path, frame, draws), slice(None)
+        else:
+            path = _whole_path(signal, chain, frame.end, max_step, draws)
+            times, values, places = (
+                _observed_jumps(model, path, frame.end, first, max_jumps, draws)
+                if isinstance(model, CMOM)
+                else _arrivals(model, path, frame.end, n, draws)
+            )
+        states = (path.points if chain is None else chain.labels)[path.index]
+        return Subject(times, values, states[places], (path.times, states))
+
+    return assemble(frame, thread_map(subject, range(n), n_jobs), n_jobs)
 
 
 def _frame(model: Any, horizon: Any, dt: Any, times: Any, n: int) -> Any:
@@ -118,32 +134,14 @@ def _frame(model: Any, horizon: Any, dt: Any, times: Any, n: int) -> Any:
     moments = np.atleast_1d(float_array("times", times))
     check_limit("array_bytes", _ROW_BYTES * n * moments.size, "the simulated data")
     if isinstance(model, CTHMM):
-        return Visits(moments, np.zeros(len(moments)))
+        return Visits(moments, np.zeros(len(moments), dtype=np.int64))
     return Series(np.zeros(len(moments)), times=moments, end=horizon)
 
 
-def _data(frame: Any, times: np.ndarray, values: Any, subjects: Any, n: int) -> Any:
-    if isinstance(frame, Events):
-        end = frame.end if n == 1 else dict.fromkeys(range(n), frame.end)
-        return Events(times, values, start=0.0, end=end, subjects=subjects)
-    if isinstance(frame, Visits):
-        return Visits(times, values, subjects=subjects)
-    if frame.dt is not None and times[0] == 0:
-        return Series(values, frame.dt, subjects=subjects)
-    return Series(values, times=times, end=times[-1] + frame.widths[-1], subjects=subjects)
-
-
-def _start(chain: MarkovChain, span: float, rng: np.random.Generator) -> tuple[JumpTable, int]:
-    """The chain's jumps and its first state."""
-    table = jump_table(chain.rates)
-    check_limit("array_bytes", 16 * span * table.exit_rate.max(), "the signal's path")
-    return table, int(rng.choice(chain.n_states, p=chain.initial))
-
-
-def _path_at(signal: Any, frame: Any, max_step: float | None, rng: np.random.Generator) -> _Path:
+def _path_at(signal: Any, chain: _Chain | None, frame: Any, max_step: Any, rng: Any) -> _Path:
     """The signal at the rows of a series or of visits."""
     times, series = frame.times, isinstance(frame, Series)
-    if not isinstance(signal, MarkovChain):
+    if chain is None:
         return _diffusion_path(times, sample_states(signal, times, 1, rng, max_step, series))
     gaps = np.array(frame.widths[:-1]) if series else np.diff(times)
     scheme = signal.scheme if series else "exact"
@@ -151,8 +149,8 @@ def _path_at(signal: Any, frame: Any, max_step: float | None, rng: np.random.Gen
         check_euler_step(signal, gaps.max(initial=0.0))
     elif scheme == "implicit":
         gaps *= rng.standard_exponential(len(gaps))
-    table, state = _start(signal, gaps.sum(), rng)
-    return _Path(times, state_values(signal), _walk(table, state, gaps, scheme == "euler", rng))
+    state = chain.first_state(gaps.sum(), rng)
+    return _Path(times, chain.points, _walk(chain.table, state, gaps, scheme == "euler", rng))
 
 
 @jit
@@ -168,12 +166,13 @@ def _walk(table: JumpTable, state: int, gaps: Any, euler: bool, rng: Any) -> np.
     return states
 
 
-def _whole_path(signal: Any, horizon: float, max_step: Any, rng: np.random.Generator) -> _Path:
+def _whole_path(
+    signal: Any, chain: _Chain | None, horizon: float, max_step: Any, rng: Any
+) -> _Path:
     """A chain's every jump, or a diffusion held over each cell of a fine mesh."""
-    if isinstance(signal, MarkovChain):
-        table, state = _start(signal, horizon, rng)
-        times, states = draw_path(table, state, horizon, rng)
-        return _Path(times, state_values(signal), states)
+    if chain is not None:
+        times, states = draw_path(chain.table, chain.first_state(horizon, rng), horizon, rng)
+        return _Path(times, chain.points, states)
     step = step_limit(signal.replace(transition=None), max_step, horizon)
     check_limit("array_bytes", _ROW_BYTES * horizon / step, "the signal's path")
     times = np.linspace(0, horizon, math.ceil(horizon / step), endpoint=False)
@@ -188,15 +187,16 @@ def _diffusion_path(times: np.ndarray, sampled: np.ndarray) -> _Path:
 def _values(model: Any, path: _Path, frame: Any, rng: np.random.Generator) -> np.ndarray:
     """What is seen at each row of a series or of visits."""
     if isinstance(model, WhiteNoise):
-        levels = model._levels(path.points)[path.index]
+        levels = model._levels(path.points).take(path.index, axis=0)
         spread = model.noise / np.sqrt(frame.widths)[:, None]
-        return levels + spread * rng.standard_normal(levels.shape)
+        samples = levels + spread * rng.standard_normal(levels.shape)
+        return samples if samples.shape[1] > 1 else samples[:, 0]
     if isinstance(model, MMPP):
         means = model._intensities(path.points)[path.index] * frame.widths
         if means.max() > 2**52:
             raise InputError(f"a bin's mean count is {means.max():.3g}, too large to be drawn")
-        return rng.poisson(means)
-    return _symbols(model, path.points, path.index, rng)
+        return rng.poisson(means).astype(float)
+    return _symbols(model, path.points, path.index, rng).astype(frame.values.dtype)
 
 
 def _arrivals(model: Any, path: _Path, horizon: float, n: int, rng: Any) -> tuple[Any, Any, Any]:

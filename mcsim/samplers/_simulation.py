@@ -1,9 +1,11 @@
 """Simulated data that remember the hidden truth."""
 
-from typing import Any
+import copy
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._threads import thread_map
 from ..data._events import Events
 from ..data._rows import Rows
 from ..data._series import Series
@@ -44,9 +46,29 @@ class SimulatedVisits(Simulation, Visits):
     """Simulated `Visits`."""
 
 
-def with_truth(data: Rows, states: np.ndarray, paths: Any) -> Simulation:
-    """`data` as a `Simulation`."""
+class Subject(NamedTuple):
+    """One subject's rows, and the path of its signal."""
+
+    times: np.ndarray
+    values: Any
+    states: np.ndarray
+    path: tuple[np.ndarray, np.ndarray]
+
+
+def assemble(frame: Rows, subjects: list[Subject], n_jobs: int) -> Simulation:
+    """The `subjects` as one data set. Each was watched as the one subject of `frame` is.
+
+    The rows are in order already, so they are spared a constructor's sorting and checks.
+    """
+    n, (times, values, states, paths) = len(subjects), zip(*subjects, strict=True)
+    parts = {"times": times, "states": states} | ({} if values[0] is None else {"values": values})
+    repeated = {"widths", "starts", "ends"}.intersection(vars(frame))
+    parts |= {name: (getattr(frame, name),) * n for name in repeated}
+    fields = dict(zip(parts, thread_map(np.concatenate, parts.values(), n_jobs), strict=True))
+    truth, data = fields.pop("states"), copy.copy(frame)
+    offsets = np.cumsum([0, *map(len, times)])
+    data._set(**fields, offsets=offsets, subjects=None if n == 1 else tuple(range(n)))
     kinds = {Series: SimulatedSeries, Events: SimulatedEvents, Visits: SimulatedVisits}
     simulation: Simulation = object.__new__(kinds[type(data)])
-    simulation._set(**vars(data), data=data, states=states, paths=tuple(paths))
+    simulation._set(**vars(data), data=data, states=truth, paths=paths)
     return simulation

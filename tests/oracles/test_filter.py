@@ -223,6 +223,61 @@ def test_results_are_labelled_by_time_and_state():
     assert_array_equal(result.quantile([0.1, 0.5, 0.9])[-1], [-2, 5, 10])
 
 
+@pytest.mark.parametrize("states", [[(0, 1), (1, 0), (1, 1)], [0, "one", 2.5]])
+def test_labels_may_be_tuples_or_of_several_types(states):
+    model = mc.MMPP(mc.MarkovChain(RATES, states=states, initial=[0, 0, 1]), INTENSITY)
+    data = mc.simulate(model, horizon=1.0, dt=0.5, rng=0)
+    assert mc.exact_filter(model, data).probabilities.state.values.tolist() == states
+    assert mc.most_probable_path(model, data).values[0] == data.states[0] == states[2]
+
+
+def test_pieces_must_number_their_words_alike():
+    model = CASES["visits-dense"].model
+    first = mc.exact_filter(model, mc.Visits([0, 1], ["no", "yes"]))
+    with pytest.raises(mc.InputError, match="same labels="):
+        mc.exact_filter(model, mc.Visits([2], ["yes"]), after=first)
+    fed = mc.exact_filter(model, mc.Visits([2], ["yes"], labels=["no", "yes"]), after=first)
+    whole = mc.exact_filter(model, mc.Visits([0, 1, 2], [0, 1, 1]))
+    assert fed.log_likelihood == pytest.approx(whole.log_likelihood)
+
+
+def test_pieces_and_times_may_be_dates():
+    model = CASES["arrivals-dense"].model
+    dates = pd.to_datetime(["2020-01-01", "2020-01-02", "2020-01-04", "2020-01-07"])
+    first = mc.exact_filter(model, mc.Events(dates[:2]))
+    fed = mc.exact_filter(model, mc.Events(dates[2:]), after=first, times=["2020-01-05"])
+    whole = mc.exact_filter(model, mc.Events([0, 1, 3, 6]), times=4)
+    assert_allclose(fed.log_unnormalized(), whole.log_unnormalized())
+    with pytest.raises(mc.InputError, match="plain numbers"):
+        mc.exact_filter(model, mc.Events([0, 1]), times=dates)
+
+
+@pytest.mark.parametrize("scheme", ["exact", "implicit"])
+@pytest.mark.parametrize("dimension", [1, 2])
+def test_a_diffusion_is_filtered_as_the_dense_chain_of_its_grid(scheme, dimension):
+    if dimension == 1:
+        signal = mc.Diffusion(lambda x, p: -x, lambda x, p: 1.0, stats.norm(0, 0.5))
+        grid, level = mc.Grid(-4, 4, 41), lambda x, p: x
+    else:
+        noises = np.array([[1.0, 0.0], [0.4, 0.9]])
+        signal = mc.Diffusion(lambda x, p: -x, lambda x, p: noises, [stats.norm(0, 0.5)] * 2)
+        grid, level = mc.Grid([-3.5] * 2, [3.5] * 2, [13, 15]), lambda x, p: x[0]
+    model, data = mc.WhiteNoise(signal, level, 1.0, scheme=scheme), mc.Series([1, -2, 0, 1], 0.3)
+    chain, levels = grid.chain(model.signal), [level(x, None) for x in grid.states]
+    dense = mc.WhiteNoise(chain.replace(rates=chain.rates.toarray()), levels, 1.0)
+
+    result = mc.exact_smoother(model, mc.Series([1, -2], 0.3), grid=grid)
+    result = mc.exact_smoother(model, mc.Series([0, 1], 0.3), after=result)
+    assert_allclose(result.probabilities, mc.exact_smoother(dense, data).probabilities, rtol=1e-10)
+    found = mc.expected_statistics(model, data, grid=grid)
+    assert_allclose(found.jumps.toarray(), mc.expected_statistics(dense, data).jumps, rtol=1e-9)
+    path = grid.states[mc.most_probable_path(dense, data)]
+    assert_array_equal(mc.most_probable_path(model, data, grid=grid), path)
+    if dimension == 1:
+        with pytest.warns(mc.McsimWarning, match="reaches the edge"):
+            mc.expected_statistics(model, data, grid=(-1, 1, 41))
+
+
 def test_a_bare_chain_reads_its_own_labels():
     chain = mc.MarkovChain(RATES, states=["well", "ill", "away"])
     result = mc.exact_filter(chain, mc.Visits([0, 1, 3], ["ill", "away", "well"]))

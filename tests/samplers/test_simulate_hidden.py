@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 from hidden_cases import CASES, EMISSION, INITIAL, INTENSITY, JUMP_RATES, RATES, step
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg, stats
 
 import mcsim as mc
@@ -130,6 +130,18 @@ def test_a_grid_filter_is_calibrated_on_a_simulated_diffusion(model, options):
             batches = [batch.mean() for batch in np.array_split(terms, 40)]
             assert abs(np.mean(batches)) < 4 * stats.sem(batches)
         assert result.sd.mean() < 0.68  # It is 0.707 without the data.
+
+
+def test_subjects_without_an_event_keep_their_place():
+    model = mc.MMPP(CHAIN, INTENSITY)
+    data = mc.simulate(model, horizon=0.3, n=12, rng=0)
+    counts = np.diff(data.offsets)
+    assert data.subjects == tuple(range(12)) and not counts[: counts.nonzero()[0][-1]].all()
+    ends = dict.fromkeys(range(12), 0.3)
+    given = mc.Events(data.times, start=0.0, end=ends, subjects=np.repeat(range(12), counts))
+    found, expected = (mc.exact_smoother(model, each) for each in (data, given))
+    order = np.argsort(expected.subjects, kind="stable")
+    assert_allclose(found.probabilities, expected.probabilities[order])
 
 
 def test_threads_and_further_subjects_change_nothing():
