@@ -15,17 +15,27 @@ from typing import Any
 import numpy as np
 
 _LIBRARY_FOLDERS = tuple(sysconfig.get_paths()[key] for key in ("stdlib", "purelib", "platlib"))
+_PLATFORM = {*sys.stdlib_module_names, "llvmlite", "numba", "numpy", "pandas", "scipy", "xarray"}
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, range, np.generic, np.dtype)
 
 
 def fingerprint(value: object, *, follow_mcsim: bool = True) -> str:
-    """A hexadecimal digest of `value`. Library functions count by their names alone.
+    """A hexadecimal digest of `value`.
 
-    With `follow_mcsim` false, mcsim counts as a library too.
+    It follows every function that might be compiled: mcsim's, and those of an installed package
+    of models. With `follow_mcsim` false, both count by their names alone.
     """
     walk = _Walk(follow_mcsim)
     walk.add(value)
-    return hashlib.sha256("\0".join(walk.parts).encode(errors="replace")).hexdigest()[:32]
+    return walk.digest()
+
+
+@lru_cache(maxsize=1024)
+def _own_kernel(dispatcher: Any) -> str:
+    """The digest of one of mcsim's kernels, which cannot change while the process runs."""
+    walk = _Walk(True, inside=dispatcher)
+    walk.add(dispatcher)
+    return walk.digest()
 
 
 def is_ours(value: object) -> bool:
@@ -60,6 +70,10 @@ def closure_values(function: FunctionType) -> list[Any]:
     return values
 
 
+def _is_compiled(value: object) -> bool:
+    return _module_name(type(value)).startswith("numba.") and hasattr(value, "__wrapped__")
+
+
 def _module_name(value: object) -> str:
     name = value.__name__ if isinstance(value, ModuleType) else getattr(value, "__module__", "")
     return name or ""
@@ -89,10 +103,13 @@ def _read_code(code: CodeType) -> tuple[str, tuple[str, ...], tuple[str, ...]]:
 class _Walk:
     """Flattens an object graph into strings, visiting each object once."""
 
-    def __init__(self, follow_mcsim: bool) -> None:
+    def __init__(self, follow_mcsim: bool, inside: object = None) -> None:
         self.parts: list[str] = []
-        self._follow_mcsim = follow_mcsim
+        self._follow_mcsim, self._inside = follow_mcsim, inside
         self._seen: dict[int, tuple[int, object]] = {}
+
+    def digest(self) -> str:
+        return hashlib.sha256("\0".join(self.parts).encode(errors="replace")).hexdigest()[:32]
 
     def add(self, value: Any) -> None:
         if isinstance(value, _PLAIN):
@@ -117,7 +134,9 @@ class _Walk:
             self.add(item)
 
     def _opaque(self, value: object) -> bool:
-        return is_library(value) or (is_ours(value) and not self._follow_mcsim)
+        if self._follow_mcsim:
+            return is_library(value) and _module_name(value).partition(".")[0] in _PLATFORM
+        return is_library(value) or is_ours(value)
 
     def _add_object(self, value: Any) -> None:
         if isinstance(value, list):
@@ -139,9 +158,13 @@ class _Walk:
             self.parts.append(f"{_module_name(value)}.{value.__name__}")
             if isinstance(value, FunctionType):
                 self.add(tuple(closure_values(value)))
-        elif _module_name(type(value)).startswith("numba.") and hasattr(value, "__wrapped__"):
-            self.add(value.__wrapped__)
-            self.add(getattr(value, "targetoptions", None))
+        elif _is_compiled(value):
+            lasting = is_ours(value) and _module_name(value) != "mcsim._compile"
+            if lasting and self._follow_mcsim and value is not self._inside:
+                self.parts.append(_own_kernel(value))
+            else:
+                self.add(value.__wrapped__)
+                self.add(getattr(value, "targetoptions", None))
         elif isinstance(value, np.random.RandomState):
             # SciPy's frozen distributions hold NumPy's global state, which differs by process.
             self.parts.append("RandomState")

@@ -96,3 +96,12 @@ def test_fingerprints_follow_content():
 def test_unusable_parameters_are_refused(params):
     with pytest.raises(mc.InputError, match="parameter"):
         FrozenParams(params)
+
+
+def test_lambdas_of_an_installed_package_are_told_apart(tmp_path, monkeypatch):
+    (tmp_path / "my_models.py").write_text("one = lambda x, p: x\ntwo = lambda x, p: 2 * x\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr("mcsim._fingerprint._LIBRARY_FOLDERS", (str(tmp_path),))
+    import my_models
+
+    assert [summing(f)(np.ones(3), pack({})) for f in (my_models.one, my_models.two)] == [3, 6]

@@ -23,6 +23,7 @@ from ._legs import Leg, plan_legs, run_reverse
 from ._meeting import SCRAMBLES, Meeting, Request, Settings, meet
 from ._near_zero import warn_if_near_zero
 from ._schedules import Bandwidth
+from ._vectorize import vectorized
 from ._walks import PathFunction, StepSum
 
 
@@ -70,7 +71,7 @@ def bridge_expectation(
     """
     gaps = one_gap(chain, start, end, steps, first_step)
     _require_function("f", f)
-    p = chain._p
+    f, p = vectorized(f), chain._p
     if whole_path:
         request = Request(of_pairs=partial(PathFunction(f, vector=gaps.vector), p=p))
     else:

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..models._discrete_chain import DiscreteChain
+from ..models._discrete_chain import DiscreteChain, MeanReverting
+from ._vectorize import vectorized
 from ._walks import StepSum, Walk
 
 
@@ -14,25 +15,29 @@ class ChainKernels:
     """The loops over one chain's functions. They serve for every value of its parameters."""
 
     def __init__(self, chain: DiscreteChain, dimension: int, vector: bool) -> None:
-        self._chain = chain
+        functions = chain.step, chain.log_density, chain.reverse_step, chain.reverse_log_density
+        self._step, self._log_density, self._reverse_step, self._reverse_log_density = (
+            functions if isinstance(chain, MeanReverting) else map(vectorized, functions)
+        )
+        self._vector_noise = vector or chain.draws is not None
         self.vector = vector
         self.draws = chain.draws or dimension
         self.has_reverse = chain.reverse_step is not None
 
     @cached_property
     def forward(self) -> Walk:
-        return self._walk(self._chain.step, "step", back=False)
+        return self._walk(self._step, "step", back=False)
 
     @cached_property
     def log_density(self) -> StepSum:
-        return StepSum(self._chain.log_density, "log_density", vector=self.vector)
+        return StepSum(self._log_density, "log_density", vector=self.vector)
 
     @cached_property
     def reverse(self) -> Walk:
         """The user's reverse chain, or else the paper's (4.6): each forward move, negated."""
-        step = self._chain.step
-        if self._chain.reverse_step is not None:
-            return self._walk(self._chain.reverse_step, "reverse_step", back=True)
+        step = self._step
+        if self._reverse_step is not None:
+            return self._walk(self._reverse_step, "reverse_step", back=True)
         if self.vector:
             return self._walk(lambda k, y, z, p: 2 * y - np.asarray(step(k, y, z, p)), "step", True)
         return self._walk(lambda k, y, z, p: 2 * y - step(k, y, z, p), "step", back=True)
@@ -40,10 +45,8 @@ class ChainKernels:
     @cached_property
     def reverse_weight(self) -> StepSum:
         """log ψ of (2.12): the forward density of a step over that of drawing it in reverse."""
-        forward = self._chain.log_density
-        reverse = self._chain.reverse_log_density or (
-            lambda k, y, x, p: forward(k, y, 2 * y - x, p)
-        )
+        forward = self._log_density
+        reverse = self._reverse_log_density or (lambda k, y, x, p: forward(k, y, 2 * y - x, p))
 
         def log_ratio(k: int, x: Any, y: Any, p: Any) -> float:
             value = forward(k, x, y, p)
@@ -54,5 +57,4 @@ class ChainKernels:
         return StepSum(log_ratio, name, vector=self.vector)
 
     def _walk(self, step: Callable[..., Any], name: str, back: bool) -> Walk:
-        vector_noise = self.vector or self._chain.draws is not None
-        return Walk(step, name, vector=self.vector, vector_noise=vector_noise, back=back)
+        return Walk(step, name, vector=self.vector, vector_noise=self._vector_noise, back=back)
