@@ -114,7 +114,7 @@ def _note_unvisited(model: Any, space: Space, stats: Any, uncertainty: Uncertain
     if not states.size:
         return uncertainty
     rows = state_entries(model, states)
-    names = ", ".join(repr(chain_of(model).states[state]) for state in states)
+    names = ", ".join(repr(chain_of(model).states[state]) for state in states.tolist())
     warn(
         f"the signal never visits state {names}, so the data say nothing of {', '.join(rows)}. "
         "These are not estimates, and have no standard errors"

@@ -80,8 +80,8 @@ class HiddenLikelihood:
         if self._numerical.size:
             new |= self._new_function_params(params)
         elif "noise" in self._arrays and space.free["noise"].any():
-            shift = new["level"] - params["level"] if "level" in self._arrays else 0.0
-            noise = _new_noise(stats, shift, params["noise"])
+            moved = new["level"] - params["level"] if "level" in self._arrays else 0.0
+            noise = _new_noise(stats, moved, params["noise"])
             new = space.confine(new | {"noise": np.maximum(noise, 1e-12 * space.start["noise"])})
         return Step(new, stats.log_likelihood)
 

@@ -109,9 +109,9 @@ def count_observations(model: Any, data: Any) -> int:
     bare = isinstance(model, MarkovChain)
     if isinstance(data, Events) and not (isinstance(model, CTHMM) and model.update_rate is None):
         if bare or isinstance(model, CMOM):
-            seen = (part.values[~np.isnan(part.values)] for part in data.split())
-            return sum(np.count_nonzero(np.diff(values)) for values in seen)
-        origins = np.count_nonzero(np.diff(data.offsets))
+            paths = (part.values[~np.isnan(part.values)] for part in data.split())
+            return sum(int(np.count_nonzero(np.diff(values))) for values in paths)
+        origins = int(np.count_nonzero(np.diff(data.offsets)))
         return len(data) - origins * (data.start is None and not isinstance(model, CTHMM))
     if bare:
         seen = np.add.reduceat(~np.isnan(data.values), data.offsets[:-1])

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from itertools import product
+from itertools import combinations, product
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -122,7 +122,7 @@ class Surface:
 
         if self._gradient is None:
             slope, shifts = self.value_and_slope(vector)[1], np.diag(self._steps)
-            for i, j in zip(*np.triu_indices(0 if diagonal else vector.size, 1), strict=True):
+            for i, j in combinations(range(0 if diagonal else vector.size), 2):
                 ends = (self._evaluate(vector + way * (shifts[i] + shifts[j])) for way in (1, -1))
                 drop = 2 * value - sum(end[0] for end in ends)
                 if math.isfinite(drop):

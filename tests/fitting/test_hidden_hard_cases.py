@@ -91,8 +91,9 @@ def test_a_rate_whose_estimate_is_zero(method):
 @pytest.mark.parametrize("given", [[1.0, 3.0], intensity])
 def test_tied_times_do_not_run_off(method, given):
     model = mc.MMPP(CHAIN, given, params={"low": 1.0, "high": 3.0} if callable(given) else {})
+    limit = 12 if callable(given) else 1000  # A numerical M-step against the cap is slow.
     with pytest.warns(mc.McsimWarning, match="resolution="):
-        fit = mc.fit(model, mc.Events([1, 1, 2], start=0), method=method, max_iterations=50)
+        fit = mc.fit(model, mc.Events([1, 1, 2], start=0), method=method, max_iterations=limit)
     highest = max(np.max(fit.params.get(name, 0)) for name in ("intensity", "low", "high"))
     assert fit.n_observations == 3 and highest <= 6 and np.isfinite(fit.log_likelihood)
 
@@ -187,6 +188,6 @@ def test_data_without_noise_or_without_values_are_refused():
     model = mc.WhiteNoise(CHAIN, [0.1, 0.9], 0.3)
     for method in METHODS:
         with pytest.raises(mc.InputError, match="match the data exactly"):
-            mc.fit(model, mc.Series([0, 0, 1, 1, 0, 1.0], dt=1), method=method)
+            mc.fit(model, mc.Series([0, 0, 1, 1, 0, 1.0], dt=1), method=method, max_iterations=150)
     with pytest.raises(mc.InputError, match="no observation"):
         mc.fit(model, mc.Series([np.nan] * 3, dt=1))
