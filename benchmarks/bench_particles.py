@@ -1,4 +1,4 @@
-"""The particle filter against `particles`, on events whose intensity is exp(OU); and its threads."""
+"""The particle filter against `particles`, on events of intensity exp(OU); and its threads."""
 
 import json
 import math
@@ -51,14 +51,14 @@ def peer_python() -> Path:
 
 
 def ours(data: mc.Events, n: int, seed: int) -> tuple[float, float]:
-    """The seconds that one run takes, and its log-likelihood."""
-    start = time.perf_counter()
+    """The processor's seconds for one run, and its log-likelihood."""
+    start = time.process_time()
     result = mc.particle_filter(MODEL, data, n=n, rng=seed, max_step=math.inf)
-    return time.perf_counter() - start, result.log_likelihood
+    return time.process_time() - start, result.log_likelihood
 
 
 def against_peer(data: mc.Events) -> Iterator[Row]:
-    """The two take turns, and the peer times itself. Both keep each event's mean and variance."""
+    """The two take turns, each with its default branching. The peer collects no moments."""
     command = [peer_python(), HERE / "peer_particles.py"]
     options = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with subprocess.Popen(command, env=os.environ | {"OMP_NUM_THREADS": "1"}, **options) as peer:
@@ -74,7 +74,7 @@ def against_peer(data: mc.Events) -> Iterator[Row]:
         print(json.dumps({"gaps": gaps, "pull": PULL, "sigma": SIGMA}), file=peer.stdin)
         for n, (target, repeats) in SIZES.items():
             runs = np.array([(ours(data, n, seed), theirs(n)) for seed in range(repeats)])
-            seconds, answers = runs[..., 0].min(axis=0), runs[..., 1]
+            seconds, answers = np.median(runs[..., 0], axis=0), runs[..., 1]
             variances = answers.var(axis=0, ddof=1)
             apart = np.diff(answers.mean(axis=0) + variances / 2).item()
             assert abs(apart) < 5 * math.sqrt(variances.sum() / repeats), "the answers differ"

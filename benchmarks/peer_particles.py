@@ -1,7 +1,7 @@
 """The peer `particles` on the OU event model; bench_particles.py runs it in its own environment.
 
 It reads the model and the gaps as one JSON line. For each further line, a number of particles, it
-runs one filter and answers with the seconds taken and the log-likelihood.
+runs one filter and answers with the processor's seconds and the log-likelihood.
 """
 
 import json
@@ -36,7 +36,7 @@ class Events(particles.FeynmanKac):
 
 model = Events(**json.loads(input()))
 for line in sys.stdin:
-    start = time.perf_counter()
-    smc = particles.SMC(fk=model, N=int(line), collect=[particles.collectors.Moments()])
+    start = time.process_time()
+    smc = particles.SMC(fk=model, N=int(line))
     smc.run()
-    print(time.perf_counter() - start, smc.logLt, flush=True)
+    print(time.process_time() - start, smc.logLt, flush=True)

@@ -65,7 +65,7 @@ def exact(model, data):
 def assert_agrees(model, data, *, n=40_000, **options):
     """The likelihood, and the mean in every row, are within 4.5 of their own standard errors."""
     truth, result = exact(model, data), mc.particle_filter(model, data, n=n, rng=0, **options)
-    assert abs(result.log_likelihood - truth.log_likelihood) <= 4.5 * result.estimate.stderr
+    assert abs(result.log_likelihood - truth.log_likelihood) <= 4.5 * result.estimate.stderr + 1e-9
     assert np.array_equal(result.times, truth.times)
     assert (abs(result.mean - truth.mean) <= 4.5 * result.mean_stderr + 1e-9).all()
     return result, truth

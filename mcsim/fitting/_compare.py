@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from .._checks import one_of
-from .._errors import InputError
+from .._errors import InputError, warn
 from .._random import RandomSource, root_seed, stream
 from ..data._events import Events
+from ..data._rows import Rows
 from ..models._diffusion import Diffusion
 from ..models._discrete_chain import DiscreteChain
 from ..models._gaps import observed_gaps
@@ -20,6 +21,9 @@ from ..oracles._bridge import log_densities
 from ..oracles._filter import exact_filter
 from ..samplers._particle_filter import particle_filter
 from ._result import Fit
+
+#: Records that begin with this many equal rows are taken to overlap.
+_ROWS_IN_COMMON = 30
 
 
 class Comparison(pd.DataFrame):
@@ -71,7 +75,8 @@ def compare(
             that can produce the data.
         method: "auto" is exact for a finite chain, takes a grid for a diffusion that has one
             dimension or a `grid`, and particles otherwise. "exact" and "particles" force one way.
-        grid: As for `exact_filter`: one for every diffusion, or a dict of them by name.
+        grid: As for `exact_filter`: one for every diffusion, or a dict of them by name. On its own
+            data a fit keeps its grid by default.
         n: The number of particles, as for `particle_filter`.
         max_step: As for `particle_filter`.
         rng: A seed, SeedSequence or Generator. Each model has its own stream.
@@ -90,24 +95,42 @@ def compare(
     for name in grids:
         one_of("a name in grid", name, models)
 
+    own = _fits_of(data, fits)
+    grids = {name: fit.grid for name, fit in own.items()} | {
+        name: each for name, each in grids.items() if each is not None
+    }
+
     seed, options = root_seed(rng), {"n": n, "max_step": max_step, "n_jobs": n_jobs}
     scores = {
         name: _score(model, data, method, grids.get(name), options | {"rng": stream(seed, i)})
         for i, (name, model) in enumerate(plain.items())
     }
-    own = {name: fit for name, fit in fits.items() if _same_data(fit._data, data)}
     penalties = {name: fit.bic / 2 + fit.log_likelihood for name, fit in own.items()}
     bases = dict.fromkeys(fits, "held-out data") | dict.fromkeys(own, "BIC")
     return _table(scores, penalties, bases, _reference(scores, reference))
 
 
-def _same_data(one: Any, other: Any) -> bool:
-    """Whether the rows are the same, though perhaps read twice or given another window."""
-    if type(one) is not type(other) or not np.array_equal(one.times, other.times):
+def _same_data(one: Any, other: Any, rows: int | None = None) -> bool:
+    """Whether the (first) rows are the same, though perhaps read twice or given another window."""
+    if not (isinstance(one, Rows) and isinstance(other, Rows)):
+        return False
+    if not np.array_equal(one.times[:rows], other.times[:rows]):
         return False
     if one.values is None or other.values is None:
         return True
-    return np.array_equal(one.values, other.values, equal_nan=True)
+    return np.array_equal(one.values[:rows], other.values[:rows], equal_nan=True)
+
+
+def _fits_of(data: Any, fits: Mapping[Hashable, Fit]) -> dict[Hashable, Fit]:
+    """The fits that were made on `data`. One that has seen a part of them draws a warning."""
+    own = {name: fit for name, fit in fits.items() if _same_data(fit._data, data)}
+    for name, fit in fits.items():
+        if name not in own and _same_data(fit._data, data, _ROWS_IN_COMMON):
+            warn(
+                f"these data begin as those that {name!r} was fitted to, so they do not seem to be "
+                "held out, and the comparison flatters it. Give its own data, or only new rows"
+            )
+    return own
 
 
 def _common_data(fits: Mapping[Hashable, Fit]) -> Any:

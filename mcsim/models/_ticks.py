@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from dataclasses import KW_ONLY, dataclass, field
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -77,15 +77,29 @@ class TickModel(CMOM):
     tick: float
     sizes: Any
 
+    if TYPE_CHECKING:
+        #: A function like `jump_rates`, for all the moves up and all the moves down.
+        _directions: Callable[..., Any] = field(init=False)
+
     def _validated(self) -> dict[str, Any]:
         tick, sizes = positive("tick", self.tick), non_negative_array("sizes", self.sizes)
         if sizes.ndim != 1 or not sizes.any():
             raise InputError(f"sizes must list frequencies of 1, 2, ... ticks, not {self.sizes!r}")
         sizes = sizes if math.isclose(sizes.sum(), 1) else sizes / sizes.sum()
         lengths = tick * (np.flatnonzero(sizes) + 1)
-        rates = _jump_rates(_reader(self.signal), lengths, sizes[sizes > 0])
-        vars(self).update(jumps=np.append(lengths, -lengths), jump_rates=rates)
+        directions, rates = _jump_rates(_reader(self.signal), lengths, sizes[sizes > 0])
+        jumps = np.append(lengths, -lengths)
+        vars(self).update(jumps=jumps, jump_rates=rates, _directions=directions)
         return super()._validated() | {"tick": tick, "sizes": tuple(sizes.tolist())}
+
+    def _split_channels(self, channels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each channel's place in `_directions`, and the log of its size's share of that rate.
+
+        As in a timeline, -1 is no move, and the place after the last is an impossible one.
+        """
+        shares = np.array([share for share in self.sizes if share > 0])
+        directions, size = np.divmod(channels, len(shares))
+        return directions, np.where(channels >= 0, np.log(shares[size]), 0.0)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _build, (self.signal, self.tick, self.sizes, self.params)
@@ -113,16 +127,18 @@ def _reader(signal: Any) -> Callable[..., tuple[float, float]]:
     return lambda x, p: (p.volatility**2 * math.exp(2 * x[0]), p.trend + x[1])
 
 
-def _jump_rates(read: Any, lengths: np.ndarray, shares: np.ndarray) -> Callable[..., Any]:
-    """The rates of the moves up by each of `lengths`, and then of the moves down."""
+def _jump_rates(read: Any, lengths: np.ndarray, shares: np.ndarray) -> tuple[Any, Any]:
+    """Two functions: the rates up and down; and those up by each of `lengths`, and then down."""
     mean, square = float(shares @ lengths), float(shares @ lengths**2)
     frequencies = np.array(shares)
 
     def up_and_down(x: Any, y: float, p: Any) -> tuple[float, float]:
         variance, trend = read(x, p)
         rate = variance / square
-        lean = math.tanh(trend / (rate * mean)) if trend != 0 else 0.0
-        return rate * (1 + lean) / 2, rate * (1 - lean) / 2
+        lean = abs(trend) / (rate * mean) if trend != 0 else 0.0
+        odds = math.exp(-2 * lean)  # Against the trend; 1 - tanh would round to zero.
+        along, against = rate / (1 + odds), rate * odds / (1 + odds)
+        return (along, against) if trend > 0 else (against, along)
 
     def by_size(x: Any, y: float, p: Any) -> np.ndarray:
         up, down = up_and_down(x, y, p)
@@ -131,7 +147,7 @@ def _jump_rates(read: Any, lengths: np.ndarray, shares: np.ndarray) -> Callable[
             rates[k], rates[len(frequencies) + k] = up * frequencies[k], down * frequencies[k]
         return rates
 
-    return up_and_down if len(frequencies) == 1 else by_size
+    return up_and_down, up_and_down if len(frequencies) == 1 else by_size
 
 
 def _moves(trades: Events) -> np.ndarray:
@@ -158,8 +174,8 @@ def _common_unit(moves: np.ndarray) -> float:
             if not _off_grid(moves, tick).any():
                 return tick
     raise InputError(
-        f"the moves of the price, from {moves.min():.6g} to {moves.max():.6g}, are not multiples of "
-        "one tick; round the prices to their tick"
+        f"the moves of the price, from {moves.min():.6g} to {moves.max():.6g}, are not multiples "
+        "of one tick; round the prices to their tick"
     )
 
 

@@ -12,6 +12,8 @@ from .._errors import InputError
 NONE, RESIDUAL, STRATIFIED, SYSTEMATIC = range(4)
 _KINDS = {None: NONE, "residual": RESIDUAL, "stratified": STRATIFIED, "systematic": SYSTEMATIC}
 _V_VALUES = 2.0**10
+#: Stretches are laid end to end in fixed point, with this many bits for the fraction.
+_UNIT_BITS = 32
 SLACK = 4
 
 
@@ -46,6 +48,7 @@ def choose_offspring(
     log_weights: np.ndarray,
     average: float,
     uniforms: np.ndarray,
+    rests: np.ndarray,
     offspring: np.ndarray,
 ) -> None:
     """Step 4 of Kouritzin's algorithm, with weights measured in units of their `average`.
@@ -54,35 +57,62 @@ def choose_offspring(
     offspring of weight 1, and one more for each point that falls in a stretch as long as the rest
     of w. Residual branching draws a point for each particle. The other rules lay the stretches end
     to end, with one point in each unit of length: drawn anew, or always in the same place.
+    Stratified branching first changes the unit of w, so as to hold the population steady.
 
     Each particle's `log_weights` entry becomes that of its offspring, and its `weights` entry
-    their sum. `uniforms` has one draw for each particle, and is used up.
+    their sum. `uniforms` has one draw for each particle, and is used up; `rests` is scratch space.
     """
-    low, high = (1.0, 1.0) if rule.kind == SYSTEMATIC else (1 / rule.r, rule.r)
-    scale, log_scale, count = 1 / average, -math.log(average), len(offspring)
-    independent = rule.kind == RESIDUAL
+    scale, count = 1 / average, len(offspring)
+    each = (
+        _steadying_weight(rule, weights[:count], scale, uniforms)
+        if rule.kind == STRATIFIED
+        else 1.0
+    )
+    log_scale, log_each, per_weight = -math.log(average), math.log(each), 1 / each
     for i in range(count):
-        # The leading digits of one draw give V, and the others the particle's point.
-        weight, digits = weights[i] * scale, uniforms[i] * _V_VALUES
-        v = ((np.floor(digits) + 0.5) * (2 / _V_VALUES) - 1) * rule.smoothing
-        uniforms[i] = digits - np.floor(digits)
-        stays = (low < weight + v) & (weight + v < high)
-        whole = np.floor(weight)
-        born = whole + (1.0 if independent & (uniforms[i] < weight - whole) else 0.0)
-        offspring[i] = -1 if stays else np.int32(born)
-        weights[i], log_weights[i] = weight, log_weights[i] + log_scale if stays else 0.0
-    if not independent:
-        stride = np.uint64(rule.kind == STRATIFIED)
-        length, passed = 0.0, np.uint64(0)
+        weight = weights[i] * scale
+        stays, uniforms[i] = _stays(rule, weight, uniforms[i])
+        expected = 1.0 if stays else weight * per_weight
+        whole = np.floor(expected)
+        offspring[i], rests[i] = np.int32(whole), expected - whole
+        weights[i] = weight if stays else whole * each
+        log_weights[i] = log_weights[i] + log_scale if stays else log_each
+    if rule.kind == RESIDUAL:
         for i in range(count):
-            length += (weights[i] - offspring[i]) * (offspring[i] >= 0)
-            unit = np.uint64(np.int64(length))
-            points = unit + np.uint64(uniforms[unit * stride] < length - np.int64(unit))
-            offspring[i] += points - passed
-            passed = points
+            offspring[i] += uniforms[i] < rests[i]
+            weights[i] += uniforms[i] < rests[i]
+        return
+    stride = np.uint64(rule.kind == STRATIFIED)
+    length = passed = 0
     for i in range(count):
-        weights[i] = weights[i] if offspring[i] < 0 else offspring[i]
-        offspring[i] = abs(offspring[i])
+        length += np.int64(rests[i] * 2.0**_UNIT_BITS + 0.5)
+        unit = np.uint64(min(length >> _UNIT_BITS, count - 1))
+        place = np.int64(uniforms[unit * stride] * 2.0**_UNIT_BITS) + 1
+        points = ((length - place) >> _UNIT_BITS) + 1
+        offspring[i] += points - passed
+        weights[i] += (points - passed) * each
+        passed = points
+
+
+@jit(forceinline=True)
+def _stays(rule: Rule, weight: float, uniform: float) -> tuple[bool, float]:
+    """Whether a particle is left alone. One draw's leading digits give V; the rest are returned."""
+    digits = uniform * _V_VALUES
+    blurred = weight + ((np.floor(digits) + 0.5) * (2 / _V_VALUES) - 1) * rule.smoothing
+    stays = (rule.kind != SYSTEMATIC) & (1 / rule.r < blurred) & (blurred < rule.r)
+    return stays, digits - np.floor(digits)
+
+
+@jit(fastmath={"reassoc"})
+def _steadying_weight(rule: Rule, weights: np.ndarray, scale: float, uniforms: np.ndarray) -> float:
+    """The weight for offspring, from 1/r to r, with which they fill the places that are free."""
+    places = branching = 0.0
+    for i in range(len(weights)):
+        weight = weights[i] * scale
+        stays = _stays(rule, weight, uniforms[i])[0]
+        places += weight - (1.0 if stays else 0.0)  # The weights add up to the number aimed at.
+        branching += 0.0 if stays else weight
+    return min(max(branching / max(places, 1.0), 1 / rule.r), rule.r)
 
 
 @jit
@@ -102,11 +132,12 @@ def list_parents(
         mass, stop = 0.0, np.uint64(edges[group + 1])
         for i in range(first, stop):
             # Writing too many and stepping back is faster than a branch that cannot be predicted.
+            number = np.uint64(offspring[i])
             for k in range(SLACK):
                 parents[born + np.uint64(k)] = i
-            if offspring[i] > SLACK:
+            if number > SLACK:
                 for k in range(offspring[i]):
                     parents[born + np.uint64(k)] = i
-            born += np.uint64(offspring[i])
+            born += number
             mass += weights[i]
         first, edges[group + 1], masses[group] = stop, born, mass

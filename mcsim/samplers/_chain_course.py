@@ -7,7 +7,8 @@ import numpy as np
 
 from .._compile import jit
 from .._errors import InputError
-from ..models._hidden import CMOM, MMPP, WhiteNoise, state_values
+from ..data._events import Events
+from ..models._hidden import CMOM, MMPP, WhiteNoise, check_euler_step, state_values
 from ..models._markov_chain import SCHEMES, MarkovChain
 from ..models._timeline import Timeline
 from ._chain_steps import JumpTable, jump_table, next_state
@@ -49,6 +50,9 @@ class ChainCourse(Course):
         self._landings = np.full(rows, -1)
         with np.errstate(divide="ignore"):
             rates, log_weights = self._weights()
+        if model is self.signal and isinstance(data, Events):
+            # Every jump is seen, so a particle holds its state, weighed by the chance of that.
+            rates, jumps = jumps.exit_rate[None], jumps._replace(exit_rate=0 * jumps.exit_rate)
         levels = np.zeros(rows, np.int64) if line.level is None else line.level
         steps = self.gaps * np.ptp(rates, axis=1)[levels] / _LARGEST_SPREAD
         self._tables = Tables(
@@ -72,11 +76,8 @@ class ChainCourse(Course):
         return self._points[states[:, 0].astype(np.int64)]
 
     def _check_speed(self, fastest: float) -> None:
-        if self.scheme == "euler" and fastest * self.gaps.max() > 1 + 1e-12:
-            raise InputError(
-                f'scheme="euler" needs dt times the fastest exit rate to be at most 1, but it is '
-                f'{fastest * self.gaps.max():.3g}; use scheme="exact"'
-            )
+        if self.scheme == "euler":
+            check_euler_step(self.signal, self.gaps.max())
         if fastest * self.gaps.sum() > _MOST_JUMPS:
             raise InputError(
                 f"a particle could jump {fastest * self.gaps.sum():.2g} times over these data, "
@@ -143,7 +144,7 @@ def _loop() -> Any:
 @jit(_nrt=False)  # Counting references at every jump would cost more than the jump.
 def _advance(
     particles: np.ndarray,
-    count: int,
+    edges: np.ndarray,
     row: int,
     first: bool,
     last: bool,
@@ -156,7 +157,7 @@ def _advance(
     # One exponential clock runs through the particles' paths, laid end to end. It has no memory,
     # so the paths are exact and independent, and only a jump costs a draw.
     clock = rng.standard_exponential()
-    for i in range(count):
+    for i in range(edges[-1]):
         state, left, log_weight = np.uint64(particles[STATE, i]), duration, 0.0
         if tables.scheme == _EULER:
             if rng.random() < exit_rates[state] * left:

@@ -12,11 +12,13 @@ from .._params import pack
 from .._vector_math import log
 from .._vectors import borrow, flatten
 from ..models._hidden import CMOM, MMPP, WhiteNoise
+from ..models._ticks import TickModel
 from ..models._timeline import Timeline
 from ._course import Course
 from ._diffusion_steps import noise_count, step_error, step_limit, stepper, workspace
 from ._normals import fill_normal
 from ._particle_loop import LOG_WEIGHT, RATE, STATE, draw_words, particle_loop
+from ._vectorize import vectorized
 
 #: By default a step is no longer than this many mean gaps between events.
 _MEAN_GAPS_A_STEP = 2.0
@@ -78,7 +80,8 @@ class DiffusionCourse(Course):
         scratch = (
             np.empty(signal.dimension),
             workspace(signal),
-            np.empty(size * noise_count(signal)),
+            np.empty((size + 1) * noise_count(signal)),
+            np.empty((size + 1) // 2 * noise_count(signal)),
         )
         return self._rows, self.max_step, signal._p, self._p, np.empty(self._width), scratch
 
@@ -135,6 +138,8 @@ class DiffusionCourse(Course):
             samples, precisions = counts[:, None], widths[:, None]
         elif isinstance(model, CMOM):
             y = line.seen[line.level]
+            if isinstance(model, TickModel):
+                symbol, constants = model._split_channels(symbol)
         elif line.seen is not None:
             y, symbol = self._symbols(), np.minimum(symbol, 0)
         stale = np.append(True, y[1:] != y[:-1])
@@ -152,19 +157,21 @@ def _observation(model: Any, timed: bool) -> tuple[Any, Callable[..., float]]:
     Both give NaN where a user's function gives something that it must not.
     """
     if isinstance(model, WhiteNoise):
-        return None, _gaussian(model.level)
+        return None, _gaussian(vectorized(model.level))
     if isinstance(model, CMOM):
-        return _total_rate(model.jump_rates), _chosen(model.jump_rates, False)
+        ticks = isinstance(model, TickModel)
+        jump_rates = vectorized(model._directions if ticks else model.jump_rates)
+        return _total_rate(jump_rates), _chosen(jump_rates, False)
     if isinstance(model, MMPP):
-        rate = _single_rate(model.intensity)
+        rate = _single_rate(vectorized(model.intensity))
         return (rate, _arrival) if timed else (None, _poisson(rate))
-    emission = model.emission
+    emission = vectorized(model.emission)
 
     def every_symbol(x: Any, y: Any, p: Any) -> Any:
         return emission(x, p)
 
     log_weight = _chosen(emission if model._countable else every_symbol, timed)
-    return _single_rate(model.update_rate) if timed else None, log_weight
+    return _single_rate(vectorized(model.update_rate)) if timed else None, log_weight
 
 
 def _single_rate(rate: Any) -> Callable[..., float]:
@@ -196,9 +203,9 @@ def _chosen(function: Any, times_rate: bool) -> Callable[..., float]:
     def chosen(x: Any, rate: float, rows: Rows, row: int, p: Any, work: np.ndarray) -> float:
         weight, symbol = rate if times_rate and rows.event[row] else 1.0, rows.symbol[row]
         if symbol >= 0:
-            flatten(function(x, rows.y[row], p), work, 0)
-            weight *= work[symbol] if symbol < len(work) else 0.0
-        return log(weight)
+            given = min(flatten(function(x, rows.y[row], p), work, 0), len(work))
+            weight *= work[symbol] if symbol < given else 0.0
+        return log(weight) + rows.constants[row]
 
     return chosen
 
@@ -224,18 +231,23 @@ def _poisson(intensity: Any) -> Callable[..., float]:
 
 
 def _mover(signal: Any, implicit: bool) -> Callable[..., None]:
-    """``move(particles, count, dt, max_step, p, scratch, rng)``, for all particles.
+    """``move(particles, edges, dt, max_step, p, scratch, rng)``, for all particles.
+
+    Over a fixed time, neighbours get opposite normals. Each keeps its law, half the draws are
+    saved, and as neighbours are often siblings, much of their noise cancels. No pair spans two
+    groups, which the standard error takes to be independent.
 
     A particle whose step is not finite stays where it is, with a log weight of NaN.
     """
-    step, d, noises = stepper(signal), signal.dimension, noise_count(signal)
+    step, d, noises = vectorized(stepper(signal)), signal.dimension, noise_count(signal)
 
     def scalar(
         particles: Any, i: Any, dt: float, p: Any, x: Any, work: Any, z: Any, k: Any
     ) -> None:
-        new = step(particles[STATE, i], dt, z[k], p)
+        old = particles[STATE, i]
+        new = step(old, dt, z[k], p)
         particles[LOG_WEIGHT, i] += 0.0 * new
-        particles[STATE, i] = new if abs(new) < math.inf else particles[STATE, i]
+        particles[STATE, i] = new if abs(new) < math.inf else old
 
     def vector(
         particles: Any, i: Any, dt: float, p: Any, x: Any, work: Any, z: Any, k: Any
@@ -252,18 +264,27 @@ def _mover(signal: Any, implicit: bool) -> Callable[..., None]:
     move_one = scalar if d == 1 else vector
 
     def fixed_time(
-        particles: Any, count: int, dt: float, max_step: float, p: Any, scratch: Any, rng: Any
+        particles: Any, edges: Any, dt: float, max_step: float, p: Any, scratch: Any, rng: Any
     ) -> None:
         x, work, z = borrow(scratch[0]), borrow(scratch[1]), borrow(scratch[2])
-        fill_normal(draw_words(rng), z[: count * noises])
-        for i in range(count):
+        pairs, drawn = (edges[-1] + 1) // 2, borrow(scratch[3])
+        fill_normal(draw_words(rng), drawn[: pairs * noises])
+        for i in range(pairs):
+            for j in range(noises):
+                z[2 * i * noises + j] = drawn[i * noises + j]
+                z[(2 * i + 1) * noises + j] = -drawn[i * noises + j]
+        for edge in edges:
+            if edge % 2:
+                for j in range(noises):
+                    z[edge * noises + j] = rng.standard_normal()
+        for i in range(edges[-1]):
             move_one(particles, i, dt, p, x, work, z, i)
 
     def exponential_time(
-        particles: Any, count: int, dt: float, max_step: float, p: Any, scratch: Any, rng: Any
+        particles: Any, edges: Any, dt: float, max_step: float, p: Any, scratch: Any, rng: Any
     ) -> None:
         x, work, z = borrow(scratch[0]), borrow(scratch[1]), borrow(scratch[2])
-        for i in range(count):
+        for i in range(edges[-1]):
             duration = dt * rng.standard_exponential()
             steps = max(1, math.ceil(duration / max_step))
             for _ in range(steps):
@@ -299,15 +320,15 @@ def _advance(d: int, move: Any, event_rate: Any, log_weight: Any) -> Callable[..
     silence = ignore if event_rate is None else integrate
 
     def advance(
-        particles: Any, count: int, row: int, first: bool, last: bool, inputs: Any, rng: Any
+        particles: Any, edges: Any, row: int, first: bool, last: bool, inputs: Any, rng: Any
     ) -> None:
         rows, max_step, signal_p, p, work, scratch = inputs
         particles, x, work = borrow(particles), borrow(scratch[0]), borrow(work)
-        dt = rows.durations[row]
+        count, dt = edges[-1], rows.durations[row]
         if first and rows.stale[row]:
             silence(particles, count, 0.0, rows.y[row], p, x, work)
         if dt > 0:
-            move(particles, count, dt, max_step, signal_p, scratch, rng)
+            move(particles, edges, dt, max_step, signal_p, scratch, rng)
             silence(particles, count, dt, rows.y[row], p, x, work)
         if last:
             for i in range(count):

@@ -20,7 +20,7 @@ _LARGEST_DRIFT = 1.0
 
 @dataclass(frozen=True)
 class Variance:
-    """An estimated variance, as a sum of independent parts that each have few degrees of freedom."""
+    """An estimated variance, as a sum of independent parts with few degrees of freedom each."""
 
     value: float
     noise: float  # The sum over the parts of their squares divided by their degrees of freedom.

@@ -15,7 +15,7 @@ from .._random import RandomSource, root_seed, stream
 from .._threads import thread_map
 from ..models._hidden import state_values
 from ..models._markov_chain import MarkovChain
-from ..models._timeline import Ending, timeline
+from ..models._timeline import Ending, row_subjects, timeline
 from ._branching import NONE, Rule, branching_rule
 from ._chain_course import ChainCourse
 from ._course import Course
@@ -56,8 +56,9 @@ def particle_filter(
         n: The number of particles that each subject starts with.
         rng: A seed, a SeedSequence or a Generator.
         branching: "residual" rounds each particle's number of offspring independently.
-            "stratified" rounds them together, which keeps the population steadier. "systematic"
-            resamples the whole population. None never branches: it is the weighted filter.
+            "stratified" rounds them together and fills the places that are free, which keeps the
+            population near `n`. "systematic" resamples the whole population. None never branches:
+            it is the weighted filter.
         r: A particle branches when its weight is outside (1/r, r) times the average. Systematic
             resampling happens when the effective sample size is down to n/r. So 1 is always, and
             inf never.
@@ -70,7 +71,8 @@ def particle_filter(
         n_jobs: The number of threads, which has no effect on the numbers.
 
     Returns:
-        A `ParticleResult`. If the particles die out, its log-likelihood is ``-inf``, with a warning.
+        A `ParticleResult`. If the particles die out, it has a log-likelihood of ``-inf``, and
+        there is a warning.
     """
     n = count("n", n, least=2)
     check_limit("particles", n, "the filter")
@@ -236,12 +238,6 @@ def _result(job: _Job, course: Course, subjects: list[_Subject]) -> ParticleResu
     )
 
 
-def row_subjects(data: Any, line: Any) -> Any:
-    if data.subjects is None:
-        return None
-    return np.repeat(np.array(data.subjects, dtype=object), np.diff(line.offsets))
-
-
 def _warn_of_trouble(result: ParticleResult, course: Course, n: int, rule: Rule) -> None:
     estimate = result.estimate
     advice = "Use more particles" + (", or let them branch" if rule.kind == NONE else "")
@@ -253,8 +249,8 @@ def _warn_of_trouble(result: ParticleResult, course: Course, n: int, rule: Rule)
     elif estimate.ess < min(_FEWEST_EFFECTIVE, n / 10):
         warn(
             f"the weights are degenerate at {course.describe(int(result._ess.argmin()))}: the "
-            f"particles are worth {estimate.ess:.1f} equal ones there, so the standard error cannot "
-            f"be trusted. {advice}"
+            f"particles are worth {estimate.ess:.1f} equal ones there, so the standard error "
+            f"cannot be trusted. {advice}"
         )
     elif estimate.stderr > _LARGEST_ERROR:
         warn(

@@ -20,6 +20,10 @@ LOG_WEIGHT, RATE, STATE = range(3)
 LOG_MASS, ESS, POPULATION, FEATURES = range(4)
 #: Up to this many states, a vectorised pass for each beats one pass that scatters.
 _FEW_STATES = 12
+#: Between rows, particles branch once the largest log weight has gained this much on their mean.
+_LARGEST_GAIN = 1.0
+_MAGNITUDE = 2**63 - 1
+_SPLITMIX = tuple(map(np.uint64, (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB)))
 
 TALLY = np.dtype(
     [
@@ -50,10 +54,11 @@ class Cloud(NamedTuple):
 
 
 def particle_loop(advance: Callable[..., None]) -> Callable[..., None]:
-    """The compiled loop around ``advance(particles, count, row, first, last, inputs, rng)``.
+    """The compiled loop around ``advance(particles, edges, row, first, last, inputs, rng)``.
 
     That function moves the particles over one step and adds to their log weights. Row k of the
     data is reached after ``step_ends[k]`` steps, and is told whether a step is its first or last.
+    Steps that barely change the weights follow one another without branching.
     The loop ends early if the particles die out, meet a fault or run short of room.
     """
 
@@ -70,10 +75,16 @@ def particle_loop(advance: Callable[..., None]) -> Callable[..., None]:
     ) -> None:
         tally, first_row = cloud.tally[0], row
         while tally["step"] < stop and _renew(cloud, rule, rng):
-            first = tally["step"] == (step_ends[row - 1] if row else 0)
-            tally["step"] += 1
-            last = tally["step"] == step_ends[row]
-            advance(cloud.particles[tally["side"]], tally["count"], row, first, last, inputs, rng)
+            particles, count = cloud.particles[tally["side"]], tally["count"]
+            log_weights, end = particles[LOG_WEIGHT, :count], min(stop, step_ends[row])
+            allowed = _lead(log_weights) + _LARGEST_GAIN if end - tally["step"] > 1 else 0.0
+            while True:
+                first = tally["step"] == (step_ends[row - 1] if row else 0)
+                tally["step"] += 1
+                last = tally["step"] == step_ends[row]
+                advance(particles, cloud.edges, row, first, last, inputs, rng)
+                if tally["step"] == end or not _lead(log_weights) < allowed:
+                    break
             normalize(cloud)
             if last and tally["total"] > 0:
                 _summarize(cloud, discrete, summaries[row - first_row])
@@ -84,11 +95,17 @@ def particle_loop(advance: Callable[..., None]) -> Callable[..., None]:
 
 @jit
 def draw_words(rng: np.random.Generator) -> np.ndarray:
-    """The seed of one bulk draw by `fill_uniform` or `fill_normal`."""
+    """The seed of one bulk draw by `fill_uniform` or `fill_normal`: three words, each
+    stretched by SplitMix64, as drawing them all would cost as much as moving a hundred particles.
+    """
     words = np.empty((3, LANES), np.uint64)
     for row in range(3):
+        start = next_uint64(rng.bit_generator)
         for lane in range(LANES):
-            words[row, lane] = next_uint64(rng.bit_generator)
+            word = start + np.uint64(lane) * _SPLITMIX[0]
+            word = (word ^ (word >> np.uint64(30))) * _SPLITMIX[1]
+            word = (word ^ (word >> np.uint64(27))) * _SPLITMIX[2]
+            words[row, lane] = word ^ (word >> np.uint64(31))
     return words
 
 
@@ -103,14 +120,12 @@ def _renew(cloud: Cloud, rule: Rule, rng: np.random.Generator) -> bool:
     old, new = cloud.particles[tally["side"]], cloud.particles[1 - tally["side"]]
     edges, masses, shares, parents = cloud.edges, cloud.masses, cloud.shares, cloud.parents
     average, offspring = tally["total"] / tally["target"], cloud.offspring[: tally["count"]]
-    uniforms = new[0, : len(offspring)]
+    uniforms, rests = new[0, : len(offspring)], new[1, : len(offspring)]
     fill_uniform(draw_words(rng), uniforms)
-    choose_offspring(rule, cloud.weights, old[LOG_WEIGHT], average, uniforms, offspring)
+    choose_offspring(rule, cloud.weights, old[LOG_WEIGHT], average, uniforms, rests, offspring)
     list_parents(offspring, cloud.weights, edges, masses, parents)
     count = edges[-1]
-    for row in range(len(old)):
-        for i in range(count):
-            new[row, i] = old[row, parents[i]]
+    _inherit(old, parents[:count], new)
     tally["side"], tally["count"] = 1 - tally["side"], count
     tally["log_scale"] += math.log(average)
     if count == 0:
@@ -124,13 +139,35 @@ def _renew(cloud: Cloud, rule: Rule, rng: np.random.Generator) -> bool:
     return True
 
 
-@jit(fastmath={"nnan", "nsz"})
+@jit
+def _inherit(old: np.ndarray, parents: np.ndarray, new: np.ndarray) -> None:
+    """Copy the parents. The rows that every particle has share one pass."""
+    for i in range(len(parents)):
+        parent = parents[i]
+        for row in range(STATE + 1):
+            new[row, i] = old[row, parent]
+    for row in range(STATE + 1, len(old)):
+        for i in range(len(parents)):
+            new[row, i] = old[row, parents[i]]
+
+
+@jit
 def _largest(values: np.ndarray) -> float:
     """The maximum, by a loop that vectorises. It is arbitrary if any value is NaN."""
-    largest = -math.inf
-    for i in range(len(values)):
-        largest = values[i] if values[i] > largest else largest
-    return largest
+    # With the other bits of negative numbers flipped, floats are ordered as integers are.
+    bits, largest = values.view(np.int64), -(2**63)
+    for i in range(len(bits)):
+        largest = max(largest, bits[i] ^ ((bits[i] >> 63) & _MAGNITUDE))
+    return np.int64(largest ^ ((largest >> 63) & _MAGNITUDE)).view(np.float64)
+
+
+@jit(fastmath={"reassoc"})
+def _lead(log_weights: np.ndarray) -> float:
+    """The largest log weight less their mean; inf or NaN if any is not finite."""
+    total = 0.0
+    for i in range(len(log_weights)):
+        total += log_weights[i]
+    return _largest(log_weights) - total / len(log_weights)
 
 
 @jit

@@ -31,7 +31,9 @@ def test_particles_give_the_same_factors_within_their_errors():
     table = mc.compare(MODELS, ARRIVALS, method="particles", reference="chain", rng=0)
     errors = table.log_bayes_factor_stderr
     assert (abs(table.log_bayes_factor - truth.log_bayes_factor) <= 4 * errors).all()
-    assert errors["cox"] == pytest.approx(math.hypot(*table.log_likelihood_stderr[["chain", "cox"]]))
+    assert errors["cox"] == pytest.approx(
+        math.hypot(*table.log_likelihood_stderr[["chain", "cox"]])
+    )
     assert errors["chain"] == 0
 
 
@@ -49,6 +51,8 @@ def test_fits_pay_for_their_parameters_on_their_own_data_alone():
     assert list(table.basis) == ["held-out data", "held-out data", "given parameters"]
     one, two = (exact(fit.model, new).log_likelihood for fit in fits.values())
     assert table.log_bayes_factor["two"] == pytest.approx(two - one)
+    with pytest.warns(mc.McsimWarning, match="do not seem to be held out"):
+        mc.compare(fits, mc.Events([*old.times, 101.0], start=0.0))
 
 
 def test_chains_in_discrete_time_are_compared_given_the_first_sample():

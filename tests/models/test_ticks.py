@@ -3,6 +3,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from particle_cases import OU, assert_agrees
 
 import mcsim as mc
 
@@ -33,10 +34,22 @@ def test_without_regimes_the_moves_are_a_poisson_process():
 
 
 def test_the_tick_and_the_sizes_are_taken_from_trades():
-    trades = mc.Events([0, 1, 2, 3, 0, 1], [39.5, 39.51, 39.51, 39.495, 50, 50.01], subjects=list("aaaabb"))
+    trades = mc.Events(
+        [0, 1, 2, 3, 0, 1], [39.5, 39.51, 39.51, 39.495, 50, 50.01], subjects=list("aaaabb")
+    )
     model = mc.tick_model(REGIMES, volatility=[1, 2], like=trades)
     assert model.tick == 0.005
     assert model.sizes == pytest.approx([1 / 6, 3 / 6, 2 / 6])
+
+
+@pytest.mark.filterwarnings("ignore:.*(died|impossible):mcsim.McsimWarning")
+def test_particles_of_a_diffusion_weigh_each_size_of_move():
+    model = mc.tick_model(OU, volatility=1.0, trend=0.5, tick=0.5, sizes=[5, 0, 2, 1])
+    prices = np.array([10, 10.5, 9, 9, 11, 10.5])
+    assert_agrees(model, mc.Events([0, 0.4, 0.7, 1.5, 2, 2], prices, end=3.0), max_step=0.05)
+    for move in (1.0, -1.0, 2.5):
+        trades = mc.Events([0, 1], [10, 10 + move])
+        assert mc.particle_filter(model, trades, n=10, rng=0).log_likelihood == -np.inf
 
 
 def test_a_tick_model_is_a_value():

@@ -11,9 +11,8 @@ def branch(rule, weights, n, rng):
     """Each particle's number of offspring and their total weight, in units of the average."""
     weights = np.array(weights)
     log_weights, offspring = np.log(weights), np.empty(len(weights), np.int32)
-    choose_offspring(
-        rule, weights, log_weights, weights.sum() / n, rng.random(len(weights)), offspring
-    )
+    uniforms, rests = rng.random((2, len(weights)))
+    choose_offspring(rule, weights, log_weights, weights.sum() / n, uniforms, rests, offspring)
     assert np.allclose(weights, offspring * np.exp(log_weights))
     return offspring, weights
 
@@ -24,7 +23,9 @@ def repeat(rule, weights, n, times=4000):
 
 
 def assert_mean(draws, expected):
-    assert np.all(abs(draws.mean(axis=0) - expected) <= 4 * draws.std(axis=0) / len(draws) ** 0.5 + 1e-9)
+    assert np.all(
+        abs(draws.mean(axis=0) - expected) <= 4 * draws.std(axis=0) / len(draws) ** 0.5 + 1e-9
+    )
 
 
 @pytest.mark.parametrize("name", RULES)
@@ -48,9 +49,18 @@ def test_smoothing_blurs_the_threshold(smoothing, shares):
 
 def test_rounding_together_keeps_the_population_steady():
     weights = np.random.default_rng(1).exponential(size=200)
-    sizes = {name: repeat(branching_rule(name, 1, 0), weights, 200, 200)[0].sum(axis=1) for name in RULES}
+    sizes = {
+        name: repeat(branching_rule(name, 1, 0), weights, 200, 200)[0].sum(axis=1) for name in RULES
+    }
     assert sizes["residual"].std() > 4
     assert set(sizes["stratified"]) == set(sizes["systematic"]) == {200}
+
+
+def test_stratified_offspring_fill_the_free_places():
+    weights = np.array([0.1, 0.2, 0.1, 1.6, 1.7, 1.2, 2.3, 0.8])
+    offspring, totals = repeat(branching_rule("stratified", 2, 0), weights, 8)
+    assert set(offspring.sum(axis=1)) == {8}
+    assert_mean(totals, weights)
 
 
 def test_offspring_keep_their_parents_order_and_groups():

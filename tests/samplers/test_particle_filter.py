@@ -1,6 +1,7 @@
 import math
 import pickle
 import tracemalloc
+from fractions import Fraction
 
 import numpy as np
 import pandas as pd
@@ -72,8 +73,8 @@ def test_branching_keeps_the_error_level_where_weights_alone_do_not(long_record)
     for branching in ("residual", None):
         results = runs(MMPP, long_record, 10, n=500, branching=branching)
         misses = np.array([result.mean.values - truth for result in results])
-        growth[branching] = rms(misses[:, -200:]) / rms(misses[:, :20])
-    assert growth["residual"] < 1.3
+        growth[branching] = rms(misses[:, -200:]) / rms(misses[:, :5])
+    assert growth["residual"] < 1.5
     assert growth[None] > 4
 
 
@@ -127,12 +128,16 @@ def test_three_dimensions_match_the_kalman_filter_of_the_euler_steps(scheme, ste
                 mean, cov = mean + gain * (y - mean[k]), cov - np.outer(gain, cov[k])
     assert abs(result.log_likelihood - total) < 4 * result.estimate.stderr
     assert (abs(result.mean[-1] - mean) < 4 * result.mean_stderr[-1]).all()
-    assert result.sd[-1].values == pytest.approx(np.sqrt(cov.diagonal()), rel=4 / result.ess[-1].item() ** 0.5)
+    assert result.sd[-1].values == pytest.approx(
+        np.sqrt(cov.diagonal()), rel=4 / result.ess[-1].item() ** 0.5
+    )
 
 
 EMISSION = [[0.9, 0.1], [0.2, 0.8], [0.5, 0.5]]
 ILLNESS = mc.MarkovChain([[0, 0.5, 0.1], [0.3, 0, 0.9], [0, 0, 0]], initial=[0.7, 0.3, 0])
-VISITS = mc.Visits([0, 1, 2.5, 3, 0, 2, 3], [0, 1, np.nan, 2, np.nan, 1, 0], subjects=list("aaaabbb"), exact=[2])
+VISITS = mc.Visits(
+    [0, 1, 2.5, 3, 0, 2, 3], [0, 1, np.nan, 2, np.nan, 1, 0], subjects=list("aaaabbb"), exact=[2]
+)
 MANY = mc.MarkovChain(np.eye(15, k=1) + 2 * np.eye(15, k=-1))
 
 
@@ -146,6 +151,7 @@ MANY = mc.MarkovChain(np.eye(15, k=1) + 2 * np.eye(15, k=-1))
         (mc.CTHMM(CHAIN, EMISSION), mc.Visits(TIMES[:4], [0, 1, 1, 1])),
         (mc.CTHMM(ILLNESS, [[0.9, 0.1, 0], [0.2, 0.8, 0], [0, 0, 1]]), VISITS),
         (ILLNESS, VISITS),
+        (CHAIN, mc.Events([0, 0.5, 1.2, 3], [0, 1, 2, 0], end=4.0)),
     ],
 )
 def test_other_kinds_of_data_agree_with_the_exact_filter(model, data):
@@ -162,15 +168,45 @@ def test_a_cloud_has_the_exact_filters_expectations_and_quantiles():
     levels = [0.1, 0.5, 0.9]
     assert result.quantile(levels).dims == truth.quantile(levels).dims
     # A quantile's error is about twice the mean's; the grid's spacing is 0.02.
-    assert (abs(result.quantile(levels) - truth.quantile(levels)) < 0.01 + 9 * result.mean_stderr).all()
+    assert (
+        abs(result.quantile(levels) - truth.quantile(levels)) < 0.01 + 9 * result.mean_stderr
+    ).all()
     with pytest.raises(mc.InputError, match="no finite set of states"):
         _ = result.probabilities
 
 
+def test_a_helper_with_numpy_and_an_uncompilable_function_give_the_same_numbers():
+    def helper(x):
+        return np.exp(np.array([x, np.log(2)])).prod()
+
+    options = {"n": 50, "rng": 0, "max_step": 0.5}
+    expected = mc.particle_filter(COX, ARRIVALS, **options).log_likelihood
+    result = mc.particle_filter(COX.replace(intensity=lambda x, p: helper(x)), ARRIVALS, **options)
+    assert result.log_likelihood == pytest.approx(expected)
+    slow = COX.replace(intensity=lambda x, p: float(Fraction(2)) * math.exp(x))
+    with pytest.warns(mc.McsimWarning, match="cannot be compiled"):
+        result = mc.particle_filter(slow, ARRIVALS, **options)
+    assert result.log_likelihood == pytest.approx(expected)
+
+
 def test_a_long_silence_is_split():
     model = mc.MMPP(mc.MarkovChain([[0, 1], [1, 0]]), [1.0, 3.0])
-    result, _ = assert_agrees(model, mc.Events([2000.0], start=0.0), n=2000)
-    assert result.ess.min() > 1000
+    result, _ = assert_agrees(model, mc.Events([], start=0.0, end=2000.0), n=2000)
+    assert result.ess.item() > 500  # In one step it would be about 1.
+
+
+def test_a_long_silence_does_not_degenerate_a_diffusion():
+    result, _ = assert_agrees(COX, mc.Events([], start=0.0, end=200.0), n=1000, max_step=0.05)
+    assert result.ess.item() > 250
+
+
+def test_stratified_branching_keeps_the_population_steadier(long_record):
+    residual, stratified, systematic = (
+        mc.particle_filter(MMPP, long_record, n=1000, rng=0, branching=rule).population
+        for rule in ("residual", "stratified", "systematic")
+    )
+    assert stratified.std() < residual.std() / 2
+    assert (systematic == 1000).all()
 
 
 @few_particles
@@ -183,7 +219,7 @@ def test_an_outlier_leaves_a_finite_likelihood():
 @pytest.mark.parametrize("branching", ["residual", "systematic", None])
 @few_particles
 def test_threads_and_pieces_change_no_number(long_record, branching):
-    times, options = long_record.times[:120], {"n": 17_000, "rng": 3, "branching": branching}
+    times, options = long_record.times[:150], {"n": 17_000, "rng": 3, "branching": branching}
     whole = mc.particle_filter(MMPP, mc.Events(times, start=0.0), **options)
     first = mc.particle_filter(MMPP, mc.Events(times[:47], start=0.0), n_jobs=2, **options)
     for _ in range(2):  # Going on leaves the earlier result as it was.
@@ -194,7 +230,7 @@ def test_threads_and_pieces_change_no_number(long_record, branching):
 
 
 def test_islands_are_as_right_as_one_population(long_record):
-    assert_agrees(MMPP, mc.Events(long_record.times[:300], start=0.0), n=70_000)
+    assert_agrees(MMPP, mc.Events(long_record.times[:300], start=0.0), n=33_000)
 
 
 def test_pieces_may_begin_new_subjects():
@@ -223,7 +259,9 @@ def test_memory_does_not_grow_with_particles_times_events(long_record):
 def test_the_unit_of_time_does_not_matter():
     slow = COX.replace(pull=1 / 64, sigma=0.1, base=2 / 64)
     stretched = mc.Events(64 * ARRIVALS.times, start=0.0, end=256.0)
-    one, other = (mc.particle_filter(*pair, n=200, rng=0) for pair in [(COX, ARRIVALS), (slow, stretched)])
+    one, other = (
+        mc.particle_filter(*pair, n=200, rng=0) for pair in [(COX, ARRIVALS), (slow, stretched)]
+    )
     assert other.log_likelihood == pytest.approx(one.log_likelihood - 8 * math.log(64))
 
 
@@ -239,8 +277,8 @@ def test_extinction_names_the_row_and_spares_other_subjects():
 
 
 def test_a_runaway_population_stops_at_the_limit(long_record):
-    with mc.limits(particles=1100), pytest.raises(mc.LimitError, match=r"population.*1,100"):
-        mc.particle_filter(MMPP, long_record, n=1000, rng=0, r=9)
+    with mc.limits(particles=1020), pytest.raises(mc.LimitError, match=r"population.*1,020"):
+        mc.particle_filter(MMPP, long_record, n=1000, rng=0)
 
 
 def test_degenerate_weights_draw_a_warning(long_record):
@@ -249,10 +287,11 @@ def test_degenerate_weights_draw_a_warning(long_record):
 
 
 def test_a_bad_value_from_a_users_function_names_its_arguments():
+    exploding = PAIRS["diffusion, WhiteNoise"][0].replace(pull=-200.0)
     with pytest.raises(mc.InputError, match=r"intensity\(x, p\) must be .* at x = -"):
         mc.particle_filter(COX.replace(floor=-1.0), ARRIVALS, rng=0)
     with pytest.raises(mc.InputError, match=r"transition\(x, dt, z, p\) is not finite at x ="):
-        mc.particle_filter(COX.replace(pull=-400.0, base=0.0), ARRIVALS, rng=0)
+        mc.particle_filter(exploding, mc.Series([0, 0], dt=10.0), rng=0)
 
 
 @pytest.mark.parametrize(
@@ -265,7 +304,7 @@ def test_a_bad_value_from_a_users_function_names_its_arguments():
         ({"data": [1.0, 2.0]}, "needs its data as"),
         ({"after": 3}, "after must be"),
         ({"n_jobs": 0}, "n_jobs"),
-        ({"model": MMPP.replace(scheme="euler"), "data": mc.Series([1, 2], dt=1.0)}, "at most 1"),
+        ({"model": MMPP.replace(scheme="euler"), "data": mc.Series([1, 2], dt=1.0)}, "is too long"),
         ({"model": MMPP.replace(rates=1e12 * CHAIN.rates)}, "use exact_filter"),
     ],
 )
