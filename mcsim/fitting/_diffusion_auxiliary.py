@@ -9,7 +9,7 @@ import numpy as np
 
 from .._checks import one_of
 from .._errors import InputError
-from ..oracles._grid_passages import filtered_sum, has_passages, passage_counts, passage_factors
+from ..oracles._grid_passages import filtered_sum, has_passages, passage_factors, passage_statistics
 from ..oracles._problem import Problem
 from ..oracles._statistics import Statistics
 from ._diffusion_tables import by_hop, check_grid, parameters, require_diffusion
@@ -61,9 +61,12 @@ class Auxiliary:
         self._rates = self._grid._rates(model.signal)
         self._initial = self._grid._initial(model.signal)
         self._factors: Any = None
+        self._each_time = False
         if has_passages(self._record, model):
             self._factors = passage_factors(self._rates, self._record.longest)
-        self._each_time = method == "filter" and self._factors is not None
+            self._each_time = method == "filter"
+            if not self._each_time:
+                self.stats, self._passages = passage_statistics(self._record, model, self._factors)
 
     @cached_property
     def stats(self) -> Statistics:
@@ -91,10 +94,6 @@ class Auxiliary:
     @cached_property
     def _seen(self) -> float:
         return self.stats.observation_term(self._model)
-
-    @cached_property
-    def _passages(self) -> np.ndarray:
-        return passage_counts(self._record, self._model, self._factors)
 
     @cached_property
     def _jumps(self) -> np.ndarray:

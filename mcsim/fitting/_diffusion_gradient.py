@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._errors import InputError
-from ..oracles._grid import Grid
 from ..oracles._problem import Problem
 from ..oracles._statistics import Statistics
 from ._diffusion_tables import (
@@ -24,6 +24,10 @@ from ._space import Params, label
 #: The relative error at which a difference of the user's functions is good enough.
 _ACCURACY = 3e-9
 _FIRST_STEP, _ATTEMPTS = 3e-5, 8
+#: A rate or a probability that rises from zero by less is a tail coming out of underflow.
+_FAINT = 1e-100
+
+Table = Callable[[float], np.ndarray | None]
 
 
 def log_likelihood_gradient(model: Any, data: Any, *, grid: Any = None) -> Params:
@@ -48,48 +52,63 @@ def log_likelihood_gradient(model: Any, data: Any, *, grid: Any = None) -> Param
         raise InputError(f"{stats.impossible}, so the log-likelihood has no gradient")
     check_grid(problem, model)
     every = {name: np.full(np.shape(v), True) for name, v in parameters(model).items()}
-    return gradient(model, problem.grid, stats, every)
+    return gradient(model, problem, stats, every)
 
 
-def gradient(model: Any, grid: Grid, stats: Statistics, free: Mapping[str, np.ndarray]) -> Params:
+def gradient(
+    model: Any, problem: Problem, stats: Statistics, free: Mapping[str, np.ndarray]
+) -> Params:
     """The derivatives by the entries marked in `free`, from the model's E-step; zero elsewhere."""
-    centre, start = tables(model, grid, stats.seen), parameters(model)
+    grid, start = problem.grid, parameters(model)
+    centre = tables(model, grid, stats.seen)
     weights, here = _flat(table_slopes(centre, grid, stats)), _flat(centre)
-    slopes: Params = {}
+    impossible = _flat({name: (part == 0) & (name != "level") for name, part in centre.items()})
+
+    def entry(name: str, index: tuple[int, ...]) -> float:
+        def table(read: Callable[[Any], Any], value: float) -> np.ndarray | None:
+            try:
+                return read(moved(model, name, index, value))
+            except InputError:
+                return None
+
+        at = float(np.asarray(start[name])[index])
+        flat = partial(table, lambda other: _flat(tables(other, grid, stats.seen)))
+        slopes = _derivative(flat, at, here, weights)
+        if slopes is not None and (np.abs(slopes[impossible]) > _FAINT).any():
+            # The E-step says nothing of what cannot happen yet, so ask the likelihood itself.
+            whole = partial(table, lambda other: np.array([problem.log_likelihood(other)]))
+            slopes = _derivative(whole, at, np.array([stats.log_likelihood]), np.ones(1))
+            if slopes is not None:
+                return float(slopes[0])
+        if slopes is None:
+            raise InputError(
+                f"the model is not valid on either side of this value of {label(name, index)}, so "
+                "it has no derivative there. In a fit, hold it with fixed="
+            )
+        return float(weights @ slopes)
+
+    result: Params = {}
     for name, mask in free.items():
         slope = np.zeros(mask.shape)
-        for index in map(tuple, np.argwhere(mask)):
-
-            def table(value: float, name: str = name, index: Any = index) -> np.ndarray | None:
-                try:
-                    return _flat(tables(moved(model, name, index, value), grid, stats.seen))
-                except InputError:
-                    return None
-
-            slope[index] = _slope(table, float(np.asarray(start[name])[index]), here, weights)
-            if np.isnan(slope[index]):
-                raise InputError(
-                    f"the model is not valid on either side of this value of {label(name, index)}, "
-                    "so it has no derivative there. In a fit, hold it with fixed="
-                )
-        slopes[name] = slope if slope.ndim else float(slope)
-    return slopes
+        slope[mask] = [entry(name, tuple(index)) for index in np.argwhere(mask)]
+        result[name] = slope if slope.ndim else float(slope)
+    return result
 
 
 def _flat(parts: Tables) -> np.ndarray:
     return np.concatenate([np.ravel(part) for part in parts.values()])
 
 
-def _slope(
-    table: Callable[[float], np.ndarray | None], at: float, here: np.ndarray, weights: np.ndarray
-) -> float:
-    """The derivative of ``weights @ table(x)`` at x = `at`, where the table is `here`.
+def _derivative(
+    table: Table, at: float, here: np.ndarray, weights: np.ndarray
+) -> np.ndarray | None:
+    """The derivative of ``table(x)`` at x = `at`, where it is `here`, for a sum with `weights`.
 
     The step is sought at which the table's bend and its rounding do the least harm together, so
     that neither the units nor the origin of x matter.
     """
     step, sizes = _FIRST_STEP * (abs(at) or 1.0), np.abs(weights)
-    best, least = math.nan, math.inf
+    best, least = None, math.inf
     for _ in range(_ATTEMPTS):
         step = max((at + step) - at, math.ulp(at))
         found = _differences(table, at, step, here)
@@ -99,15 +118,15 @@ def _slope(
         first, second = found
         change = sizes @ np.abs(first)
         if change == 0:
-            best = 0.0 if math.isnan(best) else best
-            if second.any():  # The table is symmetric about this point.
+            best = first / step if best is None else best
+            if second.any() or first.any():  # It is symmetric, or changes where it has no weight.
                 break
             step *= 1e3
             continue
         bend = (sizes @ np.abs(second) / change) ** 2 / 6
         rounding = 1e-16 * (sizes @ np.abs(here * (first != 0))) / change
         if bend + rounding < least:
-            best, least = float(weights @ first / step), bend + rounding
+            best, least = first / step, bend + rounding
         factor = min(max((rounding / (2 * bend or 1e-300)) ** (1 / 3), 1e-3), 1e3)
         if least < _ACCURACY or 0.5 < factor < 2:
             break
@@ -116,7 +135,7 @@ def _slope(
 
 
 def _differences(
-    table: Callable[[float], np.ndarray | None], at: float, step: float, here: np.ndarray
+    table: Table, at: float, step: float, here: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """The first and second differences, from one side if the model is not valid on the other."""
     up, down = table(at + step), table(at - step)

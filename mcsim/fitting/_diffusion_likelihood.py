@@ -60,7 +60,7 @@ class DiffusionLikelihood:
             return -math.inf, {}
         if self._ceiling < math.inf:
             self._refuse_runaway(model, stats)
-        return stats.log_likelihood, gradient(model, self.grid, stats, self._space.free)
+        return stats.log_likelihood, gradient(model, self.problem, stats, self._space.free)
 
     def step(self, params: Params, iteration: int = 0) -> Step:
         """One EM iteration. Q has no closed maximum, so the M-step climbs it."""

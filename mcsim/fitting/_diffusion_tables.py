@@ -8,7 +8,6 @@ import numpy as np
 from .._errors import InputError
 from ..models._diffusion import Diffusion
 from ..models._hidden import HiddenModel
-from ..oracles._filter import _check_grid
 from ..oracles._grid import Grid
 from ..oracles._problem import Problem
 from ..oracles._recursion import Recursion
@@ -30,7 +29,7 @@ def require_diffusion(model: Any, function: str) -> None:
 def check_grid(problem: Problem, model: Any) -> None:
     """Give the warnings of `exact_filter` about the grid."""
     recursion = Recursion(problem._record, model)
-    _check_grid(recursion, (block.laws for block, _ in recursion.forward()))
+    recursion.check_grid(block.laws for block, _ in recursion.forward())
 
 
 def parameters(model: Any) -> Params:

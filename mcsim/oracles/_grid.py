@@ -18,7 +18,7 @@ from ..models._markov_chain import MarkovChain
 from ..models._validation import frozen
 
 #: A law is too near an edge if it has more than this mass in this outer share of an axis.
-_EDGE_MASS, _EDGE_SHARE = 1e-3, 0.02
+EDGE_MASS, EDGE_SHARE = 1e-3, 0.02
 #: A grid is too coarse if one point typically holds this mass, or if it adds this much variance.
 _PEAK_MASS, _ADDED_VARIANCE = 0.5, 0.25
 
@@ -92,12 +92,12 @@ class Grid:
         for axis, (points, h) in enumerate(zip(self._axes, self.spacing, strict=True)):
             marginals = laws if laws.ndim == 2 else laws.sum(axis=2 - axis)
             name = "x" if laws.ndim == 2 else f"x[{axis}]"
-            rim = math.ceil(_EDGE_SHARE * len(points))
+            rim = math.ceil(EDGE_SHARE * len(points))
             for end, wall, cells in zip(
                 points[[0, -1]], signal.domain, (slice(rim), slice(-rim, None)), strict=True
             ):
                 mass = marginals[:, cells].sum(axis=1).max()
-                if mass > _EDGE_MASS and abs(end - wall[axis]) > 1.001 * h:
+                if mass > EDGE_MASS and abs(end - wall[axis]) > 1.001 * h:
                     warn(
                         f"a probability of {mass:.2g} reaches the edge of the grid at {name} = "
                         f"{end:.4g}, where it is reflected; give a wider grid="
@@ -106,11 +106,13 @@ class Grid:
             if variance == 0:
                 continue
             added = weights @ self._axis_rates(drift, covariance, shared, axis)[2] / variance
-            peak = np.median(marginals.max(axis=1))
+            # The lower quartile passes over the rows at which a known first state holds.
+            peak = np.quantile(marginals.max(axis=1), 0.25, method="lower")
             if peak > _PEAK_MASS or (added > _ADDED_VARIANCE and self.differences == "central"):
+                share = f"{added:.0%}" if added < 10 else "over 1000%"
                 warn(
                     f"the grid's spacing of {h:.3g} in {name} is too coarse: one point typically "
-                    f"holds {peak:.0%} of the probability, and the grid adds {added:.0%} to the "
+                    f"holds {peak:.0%} of the probability, and the grid adds {share} to the "
                     "signal's variance; give a finer grid="
                 )
 

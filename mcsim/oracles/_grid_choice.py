@@ -1,19 +1,21 @@
 """The grid that ``grid=`` asks for, and the default one."""
 
 import dataclasses
+import math
 import numbers
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._errors import InputError
+from .._limits import check_limit
 from ..data._events import Events
 from ..data._series import Series
 from ..models._diffusion import Diffusion
 from ..models._diffusion_terms import tabulate_terms
 from ..models._hidden import WhiteNoise
 from ..models._validation import float_array
-from ._grid import Grid
+from ._grid import EDGE_MASS, EDGE_SHARE, Grid
 from ._grid_steps import implicit_step, push
 
 #: By dimension: the points along an axis of a trial grid, and the fewest and most by default.
@@ -28,7 +30,7 @@ _EULER_MOVES = 0.5
 
 
 class Reach(NamedTuple):
-    """Where a signal goes on a grid: each point's highest probability, and its average over time."""
+    """Where a signal goes on a grid: each point's highest probability, and its mean one."""
 
     grid: Grid
     highest: np.ndarray
@@ -41,6 +43,16 @@ def choose_grid(model: Any, data: Any, grid: Any = None) -> Grid:
     `grid` is a `Grid`; the points of an axis, or a pair of axes; ``(lower, upper, points)``; a
     number of points for each axis of the default range; or None.
     """
+    grid = _asked_for(model, data, grid)
+    if model.scheme == "implicit" and isinstance(data, Series):  # Refuse before building anything.
+        band = math.prod(grid.points[1:])
+        check_limit(
+            "array_bytes", 16 * math.prod(grid.points) * band, "the implicit step on this grid"
+        )
+    return grid
+
+
+def _asked_for(model: Any, data: Any, grid: Any) -> Grid:
     signal = model.signal
     if signal.dimension > 2:
         raise InputError(
@@ -70,7 +82,7 @@ def better_grid(model: Any, data: Any, reach: Reach, points: Any) -> Grid:
     """
     grid, walls, ends = reach.grid, _walls(reach.grid), _occupied(reach)
     free = np.abs(walls - model.signal.domain) > grid.spacing / 2
-    crowded, width = (_rims(reach) > 100 * _TAIL) & free, ends[1] - ends[0]
+    crowded, width = (_rims(reach) > EDGE_MASS / 2) & free, ends[1] - ends[0]
     wanted = _spanning(model, data, reach, walls, points).spacing / grid.spacing
     filled = width > (walls[1] - walls[0]) / 4
     if not crowded.any() and np.all(filled & (wanted > 2 / 3) & (wanted < 2)):
@@ -204,8 +216,9 @@ def _marginals(reach: Reach) -> list[np.ndarray]:
 
 
 def _rims(reach: Reach) -> np.ndarray:
-    """The probability on the lower and on the upper edge of each axis."""
-    return np.transpose([marginal[[0, -1]] for marginal in _marginals(reach)])
+    """The probability near the lower and near the upper edge of each axis."""
+    parts = ((each, math.ceil(EDGE_SHARE * len(each))) for each in _marginals(reach))
+    return np.transpose([(each[:rim].sum(), each[-rim:].sum()) for each, rim in parts])
 
 
 def _walls(grid: Grid) -> np.ndarray:

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from .._compile import jit
-from ._recursion import Record, Recursion
+from ._recursion import Block, Record, Recursion
+from ._statistics import Statistics, _assemble, _sweep_back
 from ._sweeps import INITIAL
 
 #: The reciprocal of a smaller probability could overflow.
@@ -32,17 +33,23 @@ def passage_factors(rates: np.ndarray, dt: float) -> np.ndarray:
     return _factors(dt * np.append(0.0, rates[1::2]), dt * np.append(rates[::2], 0.0))
 
 
-def passage_counts(record: Record, model: Any, factors: np.ndarray) -> np.ndarray:
-    """How often each of the model's `factors` is expected to occur, given all the data."""
-    recursion = Recursion(record, model, adjoint=True)
+def passage_statistics(
+    record: Record, model: Any, factors: np.ndarray
+) -> tuple[Statistics, np.ndarray]:
+    """The E-step, and how often it expects each of the model's `factors` to occur."""
+    counts = np.zeros(factors.shape)
+
+    class Counting(Recursion):
+        def backward(self, block: Block, *args: Any) -> Any:
+            smoothed, before = super().backward(block, *args)
+            moving = record.moves(block.rows)[2] != INITIAL
+            _count(factors, block.stored, smoothed, np.flatnonzero(moving), counts)
+            return smoothed, before
+
+    record.check_size(1)
+    recursion = Counting(record, model, adjoint=True)
     blocks = [block for block, _ in recursion.forward()]
-    law, counts = blocks[-1].last, np.zeros(factors.shape)
-    starts, sums = np.zeros(len(law)), np.zeros(recursion.motion.sums_shape)
-    for block in reversed(blocks):
-        smoothed, law = recursion.backward(block, law, starts, sums)
-        moving = record.moves(block.rows)[2] != INITIAL
-        _count(factors, block.stored[:-1][moving], smoothed[moving], counts)
-    return counts
+    return _assemble(recursion, _sweep_back(recursion, blocks, blocks[-1].last)[0], None), counts
 
 
 def filtered_sum(
@@ -88,11 +95,13 @@ def _factors(down: np.ndarray, up: np.ndarray) -> np.ndarray:
 
 
 @jit
-def _count(factors: np.ndarray, before: np.ndarray, after: np.ndarray, counts: np.ndarray) -> None:
-    """A row of `before` is the filter at one sample, and that of `after` the smoother at the next."""
+def _count(
+    factors: np.ndarray, before: np.ndarray, after: np.ndarray, rows: np.ndarray, counts: np.ndarray
+) -> None:
+    """Add the moves into `rows`, from the filter `before` each and the smoother `after` it."""
     size, down, up = factors.shape[1], factors[0], factors[1]
     rising, falling, ending = np.empty(size), np.empty(size), np.empty(size)
-    for n in range(len(before)):
+    for n in rows:
         from_below = from_above = 0.0
         for i in range(size):
             j = size - 1 - i

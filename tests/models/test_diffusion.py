@@ -68,3 +68,10 @@ def test_a_diffusion_is_frozen_and_survives_pickling():
 def test_unusable_arguments_are_named(changes, message):
     with pytest.raises(mc.InputError, match=message):
         mc.Diffusion(**{"drift": pull, "volatility": one, "initial": 0.0} | changes)
+
+
+@pytest.mark.parametrize("initial", [lambda p: p.b, lambda p: p[1], lambda p: p._asdict()["b"]])
+def test_replace_moves_the_initial_law_however_it_reads_the_parameters(initial):
+    signal = mc.Diffusion(pull, one, initial, params={"a": 1.0, "b": 2.0})
+    assert signal.replace(a=5.0).replace(b=3.0)._law.centre == 3.0
+    assert signal.replace(a=5.0).params == {"a": 5.0, "b": 2.0}
