@@ -20,7 +20,7 @@ import mcsim as mc
 TRUTH = {"theta1": 1.0, "theta2": 0.25, "theta3": 5.0, "theta4": 2.0}
 #: The paper gives no starting values. Nor does it give bounds, but 100 samples say so little that
 #: some paths have no maximum without them.
-START = {"theta1": 0.0, "theta2": 0.4, "theta3": 3.0, "theta4": 1.2}
+START = {"theta1": 0.0, "theta2": 0.4, "theta3": 1.0, "theta4": 1.2}
 BOUNDS = {"theta1": (-5, 5), "theta2": (0.07, 2), "theta3": (0, 15), "theta4": (0.2, 20)}
 HORIZON, DT = 10.0, 0.1
 #: The grid runs from -EDGE to EDGE, with a number of points for each a.
@@ -121,7 +121,7 @@ def curves(rng, a, free):
     em, _ = plain_em(model, data, options, DRAWN)
     grid, points = options["grid"], np.linspace(0, 1, 41)
     reached = np.append(direct.history[free], TRUTH[free])
-    low, high = np.clip(reached.min() + np.ptp(reached) * np.array([-0.2, 1.4]), *BOUNDS[free])
+    low, high = np.clip(reached.min() + np.ptp(reached) * np.array([-0.1, 1.3]), *BOUNDS[free])
     values, at = low + (high - low) * points, lambda value: model.replace(**{free: value})
     heights = [mc.exact_filter(at(value), data, grid=grid).log_likelihood for value in values]
 
@@ -161,7 +161,7 @@ def comparison(free, replications):
 
 
 def study(full):
-    return comparison(list(TRUTH), 40) if full else comparison(["theta3"], 5)
+    return comparison(list(TRUTH), 40) if full else comparison(["theta3"], 4)
 
 
 def tables(runs):
@@ -207,9 +207,9 @@ def figure(path, method, free, a):
         lines = ax.plot(path.auxiliary_value.T, path.auxiliary.T, ":", color="C0", linewidth=1)
         lines[0].set_label("auxiliary curves")
     values, heights = path[f"{method}_value"], path[f"{method}_height"]
-    label = f"start and {int(values.count()) - 1} iterations"
+    label = f"iterates 0 to {int(values.count()) - 1}"
     ax.plot(values, heights, "o--", color="C3", markersize=4, linewidth=1, label=label)
     name = "EM" if method == "em" else "Direct maximisation"
     ax.set(title=f"{name}, a = {a:g}", xlabel=rf"$\theta_{free[-1]}$", ylabel="log-likelihood")
-    ax.legend(loc="lower right", framealpha=1)
+    ax.legend(framealpha=1)
     return fig

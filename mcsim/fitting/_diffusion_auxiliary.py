@@ -16,6 +16,7 @@ from ._diffusion_tables import by_hop, check_grid, parameters, require_diffusion
 
 #: When a smaller probability turns into zero, that is taken for underflow.
 _FAINT = 1e-100
+_ROUNDING = 1e-12
 
 
 def auxiliary_function(
@@ -108,7 +109,11 @@ class Auxiliary:
         tick = self._record.longest
         stays = exposure / tick - np.bincount(starts, self._jumps)
         new, old = (1 - tick * np.bincount(starts, each) for each in (rates, self._rates))
-        return total + _total(stays, _log_ratio(new, old)) if new.min() >= 0 else -math.inf
+        if new.min() < -_ROUNDING:
+            return -math.inf
+        resolved = np.minimum(new, old) > _ROUNDING  # These are differences of numbers near one.
+        resolved |= stays > _ROUNDING**0.5
+        return total + _total(stays * resolved, _log_ratio(np.maximum(new, 0.0), old))
 
 
 def _log_ratio(new: np.ndarray, old: np.ndarray) -> np.ndarray:

@@ -105,7 +105,7 @@ class Grid:
             variance = weights @ covariance[:, axis, axis]
             if variance == 0:
                 continue
-            added = weights @ self._axis_rates(drift, covariance, shared, axis)[2] / variance
+            added = weights @ self._added_variance(drift, covariance, shared, axis) / variance
             # The lower quartile passes over the rows at which a known first state holds.
             peak = np.quantile(marginals.max(axis=1), 0.25, method="lower")
             if peak > _PEAK_MASS or (added > _ADDED_VARIANCE and self.differences == "central"):
@@ -159,7 +159,7 @@ class Grid:
         drift, covariance = self._terms(signal)
         shared, rates = self._shared(signal, covariance), []
         for axis in range(len(self.points)):
-            rates += self._axis_rates(drift, covariance, shared, axis)[:2]
+            rates += self._axis_rates(drift, covariance, shared, axis)
         if len(self.points) == 2:
             cross = covariance[:, 0, 1] / self.spacing.prod()
             rates += [(shared + cross) / 4] * 2 + [(shared - cross) / 4] * 2
@@ -184,7 +184,7 @@ class Grid:
     def _axis_rates(
         self, drift: np.ndarray, covariance: np.ndarray, shared: Any, axis: int
     ) -> list[np.ndarray]:
-        """The rates down and up one axis, and the variance that they add to the signal's."""
+        """The rates down and up one axis."""
         h = self.spacing[axis]
         wanted = covariance[:, axis, axis] / h**2 - shared
         spread, pull = np.maximum(wanted, 0.0), np.abs(drift[:, axis]) / h
@@ -196,8 +196,14 @@ class Grid:
             excess = np.expm1(np.log1p(np.square(np.square(ratio * ratio))) / 8)
             against = (larger - pull + larger * excess) / 2
         upward = drift[:, axis] > 0
-        added = (2 * against + pull - wanted) * h**2
-        return [against + pull * ~upward, against + pull * upward, added]
+        return [against + pull * ~upward, against + pull * upward]
+
+    def _added_variance(
+        self, drift: np.ndarray, covariance: np.ndarray, shared: Any, axis: int
+    ) -> np.ndarray:
+        """What the chain adds to the signal's variance along one axis, in a unit of time."""
+        down, up = self._axis_rates(drift, covariance, shared, axis)
+        return (down + up + shared) * self.spacing[axis] ** 2 - covariance[:, axis, axis]
 
     def _initial(self, signal: Diffusion) -> np.ndarray:
         """The initial probability of each point."""

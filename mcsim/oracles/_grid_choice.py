@@ -16,6 +16,7 @@ from ..models._diffusion_terms import tabulate_terms
 from ..models._hidden import WhiteNoise
 from ..models._validation import float_array
 from ._grid import EDGE_MASS, EDGE_SHARE, Grid
+from ._grid_euler import EulerGrid
 from ._grid_steps import implicit_step, push
 
 #: By dimension: the points along an axis of a trial grid, and the fewest and most by default.
@@ -44,12 +45,23 @@ def choose_grid(model: Any, data: Any, grid: Any = None) -> Grid:
     number of points for each axis of the default range; or None.
     """
     grid = _asked_for(model, data, grid)
+    leaps = isinstance(grid, EulerGrid)
+    if _can_leap(model, data) and (leaps or data.dt * grid._pace(model.signal) > 1):
+        return EulerGrid(grid.lower, grid.upper, grid.points, dt=data.dt)
+    if leaps:  # It was made for another scheme, or for other data.
+        grid = Grid(grid.lower, grid.upper, grid.points)
     if model.scheme == "implicit" and isinstance(data, Series):  # Refuse before building anything.
         band = math.prod(grid.points[1:])
         check_limit(
             "array_bytes", 16 * math.prod(grid.points) * band, "the implicit step on this grid"
         )
     return grid
+
+
+def _can_leap(model: Any, data: Any) -> bool:
+    """Whether an `EulerGrid` can serve."""
+    even = isinstance(data, Series) and data.dt is not None
+    return even and model.scheme == "euler" and model.signal.dimension == 1
 
 
 def _asked_for(model: Any, data: Any, grid: Any) -> Grid:
@@ -127,10 +139,11 @@ def _spanning(model: Any, data: Any, reach: Reach, ends: np.ndarray, points: Any
     """A grid between `ends`. Without `points`, it is as fine as the signal needs within `reach`."""
     signal = model.signal
     lower, upper = np.clip(ends, *signal.domain)
-    if points is not None:
-        return _cells(lower, upper, points)
-    grid = _cells(lower, upper, _resolution(model, data, reach, upper - lower))
-    if signal.scheme == "euler" and isinstance(data, Series):
+    wanted = _resolution(model, data, reach, upper - lower) if points is None else points
+    grid = _cells(lower, upper, wanted)
+    if _can_leap(model, data):
+        return EulerGrid(grid.lower, grid.upper, grid.points, dt=data.dt)
+    if points is None and signal.scheme == "euler" and isinstance(data, Series):
         return _coarsened(grid, signal, data.widths.max())
     return grid
 

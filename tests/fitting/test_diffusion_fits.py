@@ -45,6 +45,7 @@ def case(name):
         "exact": (in_noise(signal), series),
         "precise": (in_noise(signal, 0.1), linear_series(30, 0.1, seed=0, noise=0.1)),
         "euler": (in_noise(signal.replace(scheme="euler")), mc.Series(series.values, dt=0.01)),
+        "leaps": (in_noise(signal.replace(scheme="euler", start=1.5)), series),
         "upwind": (in_noise(implicit), series, mc.Grid(-7, 7, 71, differences="upwind")),
         "subjects": (in_noise(implicit), mc.Series(gapped, dt=0.1, subjects=[0] * 10 + [1] * 20)),
         "uneven": (in_noise(implicit), mc.Series(series.values, times=times)),
@@ -68,7 +69,7 @@ def case(name):
     return model, data, grid[0] if grid else GRID
 
 
-CASES = ["implicit", "exact", "euler", "upwind", "subjects", "uneven", "plane"]
+CASES = ["implicit", "exact", "euler", "leaps", "upwind", "subjects", "uneven", "plane"]
 CASES += ["arrivals", "counts", "visits", "updates", "jumps"]
 
 
@@ -221,6 +222,7 @@ def test_slow_em_says_that_it_has_not_converged():
     [
         ("precise", ["sigma"]),
         ("euler", ["start", "noise"]),
+        ("leaps", ["pull"]),
         ("plane", ["turn"]),
         ("arrivals", ["base"]),
         ("visits", ["slope"]),

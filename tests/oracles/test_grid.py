@@ -84,11 +84,33 @@ def test_the_implicit_scheme_on_a_plane_converges_to_kalman_in_the_time_step():
 
 @pytest.mark.parametrize(
     ("scheme", "noise", "within"),
-    [("exact", 0.5, 2e-3), ("exact", 0.002, 0.2), ("euler", 0.5, 0.05)],
+    [("exact", 0.5, 2e-3), ("exact", 0.002, 0.2)],
 )
 def test_the_default_grid_is_close_to_kalman_even_for_precise_samples(scheme, noise, within):
     model, data = in_noise(paper_signal(scheme), noise), linear_series(100, 0.01, 1, noise)
     assert errors(model, data, None, (*LINE[:-1], noise)).max() < within
+
+
+@pytest.mark.parametrize("grid", [None, (-6, 6, 301)])
+def test_the_euler_scheme_on_a_line_is_the_normal_step_of_the_samplers(grid):
+    """The step x -> 0.6·x + N(0, 0.4) is the exact one of another linear diffusion."""
+    pull = -np.log(0.6) / 0.4
+    linear = (-pull, 2 * pull * 0.4 / (1 - 0.6**2), *LINE[2:])
+    model, data = in_noise(paper_signal("euler")), linear_series(30, 0.4, seed=0)
+    assert errors(model, data, grid, linear).max() < 1e-4
+
+
+def test_a_grid_made_for_the_euler_scheme_serves_the_others_too():
+    model, data = in_noise(paper_signal()), linear_series(30, 0.4, seed=0)
+    grid = mc.exact_filter(model.replace(scheme="euler"), data).grid
+    assert errors(model, data, grid, LINE).max() < 2e-3
+
+
+def test_uneven_euler_steps_get_a_grid_coarse_enough_for_them():
+    values, times = linear_series(50, 0.01, seed=0).values, 0.01 * np.arange(50) ** 1.01
+    model, data = in_noise(paper_signal()), mc.Series(values, times=times)
+    euler, exact = (mc.exact_filter(model.replace(scheme=s), data) for s in ("euler", "exact"))
+    assert euler.mean.values == pytest.approx(exact.mean.values, abs=0.01)
 
 
 def test_the_default_grid_serves_a_plane():

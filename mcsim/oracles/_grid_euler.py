@@ -1,0 +1,55 @@
+"""Euler's step of a diffusion on a line, on a grid too fine for hops between neighbours."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._limits import check_limit
+from ..models._diffusion import Diffusion
+from ._grid import Grid
+
+#: A normal density is taken as zero below this share of its peak, which keeps the chain sparse.
+_LOG_FAINT = np.log(1e-120)
+#: Of the spacing. At the points of the grid, a narrower normal density would lose its mean.
+_LEAST_SD = 0.6
+
+
+@dataclass(frozen=True)
+class EulerGrid(Grid):
+    """A grid whose chain leaps, so that I + dt·L is the normal step that the samplers take.
+
+    That step has the mean x + drift·dt and the variance volatility²·dt.
+    """
+
+    dt: float = field(kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_limit("states", self.points[0] - 1, "the Euler scheme on this grid")
+
+    @cached_property
+    def _hops(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        moving = ~np.eye(self.points[0], dtype=bool)
+        starts, ends = np.nonzero(moving)
+        return starts, ends, moving
+
+    def _rates(self, signal: Diffusion) -> np.ndarray:
+        (drift, covariance), points, (h,) = self._terms(signal), self.states, self.spacing
+        means, variances = points[:, None] + drift * self.dt, self._variances(covariance[:, 0])
+        images = (points, 2 * points[0] - h - points, 2 * points[-1] + h - points)
+        logs = np.array([-np.square(image - means) / (2 * variances) for image in images])
+        logs -= logs.max(axis=(0, 2), keepdims=True)
+        step = np.exp(logs, out=np.zeros(logs.shape), where=logs > _LOG_FAINT).sum(axis=0)
+        return (step / (self.dt * step.sum(axis=1, keepdims=True)))[self._hops[2]]
+
+    def _added_variance(
+        self, drift: np.ndarray, covariance: np.ndarray, shared: Any, axis: int
+    ) -> np.ndarray:
+        return self._variances(covariance[:, 0, 0]) / self.dt - covariance[:, 0, 0]
+
+    def _variances(self, covariance: np.ndarray) -> np.ndarray:
+        """The step's variance, with a smooth floor."""
+        least = (_LEAST_SD * self.spacing[0]) ** 2
+        return least * ((covariance * self.dt / least) ** 8 + 1) ** (1 / 8)
