@@ -62,7 +62,8 @@ class HiddenModel:
         arguments = [item.name for item in dataclasses.fields(self)]
         params = dict(changes.pop("params", self.params) or {})
         signal = changes.pop("signal", self.signal)
-        own, passed_on = {"scheme": None}, {}
+        own: dict[str, Any] = {"scheme": None}
+        passed_on = {}
         for name, value in changes.items():
             if name in params:
                 params[name] = value
@@ -144,7 +145,7 @@ class WhiteNoise(HiddenModel):
         if noise.ndim > 1 or not noise.size or not noise.all():
             raise InputError(f"noise must be one or several positive numbers, not {self.noise!r}")
         if callable(self.level):
-            level = check_function("level", self.level, "x, p")
+            level: Any = check_function("level", self.level, "x, p")
         else:
             level = frozen(self._by_state("level", float_array("level", self.level), ndim=(1, 2)))
             if not np.isfinite(level).all():
@@ -222,9 +223,10 @@ class CTHMM(HiddenModel):
     def _countable(self) -> bool:
         """Whether `emission` is a function of (x, y, p)."""
         try:
-            return callable(self.emission) and not check_function("", self.emission, "x, p")
+            check_function("emission", self.emission, "x, p")
         except InputError:
-            return True
+            return callable(self.emission)
+        return False
 
     def _emissions(self, points: np.ndarray, symbols: np.ndarray | None = None) -> np.ndarray:
         """Probabilities with the axes (state, symbol). A countable model needs the `symbols`."""

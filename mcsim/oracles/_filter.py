@@ -85,9 +85,11 @@ def exact_smoother(
     recursion.check_grid(block.laws for block in blocks)
     rows = _rows(record, np.concatenate(gains))
     if after is not None:
+        if (after.subjects is None) != (rows["subjects"] is None):
+            raise InputError("either every piece names its subjects, or none does")
         for name, new in rows.items():
             rows[name] = None if new is None else np.concatenate([getattr(after, name), new])
-    return _result(recursion, rows, _Smoother(recursion, blocks, earlier))
+    return _result(recursion, rows, _Smoother(recursion, blocks, earlier, len(rows["times"])))
 
 
 def most_probable_path(model: Any, data: Any, *, grid: Any = None) -> "xr.DataArray":
@@ -154,15 +156,17 @@ class _Smoother:
     recursion: Recursion
     blocks: tuple[Block, ...]
     earlier: "_Smoother | None"
+    rows: int
     laws: np.ndarray | None = None
 
     def __call__(self) -> np.ndarray:
         if self.laws is None:
-            self.laws = np.concatenate(self._sweep()[::-1])
+            self.laws = self._sweep()
         return self.laws
 
-    def _sweep(self) -> list[np.ndarray]:
-        parts, law = [], self.blocks[-1].last
+    def _sweep(self) -> np.ndarray:
+        law, stop = self.blocks[-1].last, self.rows
+        laws = np.empty((stop, len(law)))
         piece: _Smoother | None = self
         while piece is not None:
             recursion, record = piece.recursion, piece.recursion.record
@@ -170,9 +174,11 @@ class _Smoother:
             for block in reversed(piece.blocks):
                 smoothed, law = recursion.backward(block, law, starts, sums)
                 smoothed, shown = record.entered(block.rows, smoothed), record.line.shown
-                parts.append(smoothed if shown is None else smoothed[shown[block.rows]])
+                smoothed = smoothed if shown is None else smoothed[shown[block.rows]]
+                laws[stop - len(smoothed) : stop] = smoothed
+                stop -= len(smoothed)
             piece = piece.earlier
-        return parts
+        return laws
 
 
 def _carry_of(after: Any) -> Carry | None:

@@ -241,7 +241,7 @@ def _best_moves(
 
 
 @jit
-def trace_back(sources: np.ndarray, state: int) -> np.ndarray:
+def trace_back(sources: np.ndarray, state: Any) -> np.ndarray:
     """The path that ends in `state`."""
     path = np.zeros(len(sources), dtype=np.int64)
     for k in range(len(sources) - 1, -1, -1):

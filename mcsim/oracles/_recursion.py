@@ -29,6 +29,8 @@ from ._sweeps import CONTINUE, FAINT, INITIAL, backward_sweep, forward_sweep
 _BLOCK_ENTRIES = 2**15
 #: So many rows, evenly spread, are enough to tell whether a grid suits a diffusion.
 _ROWS_CHECKED = 2_000
+#: The sweeps in logarithms are dense, and a large hidden chain's far tails would always need them.
+_MOST_SPARSE, _MOST_BARE = 64, 2_000
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,7 @@ class Record:
         self, model: Any, data: Any, grid: Any = None, after: Carry | None = None, times: Any = None
     ) -> None:
         self.data, self.after = data, after
-        self.line = line = timeline(model, data, after=after and after.ending, times=times)
+        self.line = line = timeline(model, data, after=after.ending if after else None, times=times)
         self.bare = isinstance(model, MarkovChain)
         signal = model if self.bare else model.signal
         if isinstance(signal, MarkovChain):
@@ -148,6 +150,11 @@ class Block:
     def last(self) -> np.ndarray:
         """The filter at the last row."""
         return np.exp(self.stored[-1]) if self.in_logs else self.stored[-1]
+
+    @property
+    def possible(self) -> np.ndarray:
+        """Which states are possible at the last row, however improbable."""
+        return self.stored[-1] > (-np.inf if self.in_logs else 0.0)
 
 
 class Recursion:
@@ -286,7 +293,8 @@ class Recursion:
         """Whether a state, once its probability has underflowed, may not be refilled at once."""
         rates, record = self.chain.rates, self.record
         if is_sparse(rates):
-            if record.grid is not None or len(self._initial) > 64:
+            most = _MOST_BARE if record.bare else _MOST_SPARSE
+            if record.grid is not None or len(self._initial) > most:
                 return False
             rates = rates.toarray()
         if record.line.widths is not None and self.chain.scheme == "euler":

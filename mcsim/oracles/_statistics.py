@@ -139,7 +139,7 @@ def _by_filter(recursion: Recursion, given_state: Sums) -> tuple[Sums, np.ndarra
     size = len(recursion.record.points)
     check_limit("array_bytes", 24 * size * len(recursion.entries.rate), "the filter's statistics")
     for block, _ in recursion.forward():
-        swept = [_sweep_back(recursion, [block], unit) for unit in np.diag(np.sign(block.last))]
+        swept = [_sweep_back(recursion, [block], unit) for unit in np.diag(1.0 * block.possible)]
         before = np.array([law for _, law in swept])
         own = {name: np.array([sums[name] for sums, _ in swept]) for name in swept[0][0]}
         for name, old in given_state.items():

@@ -149,11 +149,11 @@ def _factorize(data: Implicit, n: int, gap: float) -> None:
         for m in range(below.shape[1]):
             below[i, m] = above[i, m] = 0.0
     for entry in range(len(entries.rate)):
-        i, j = np.int64(entries.row[entry]), np.int64(entries.column[entry])
-        if i > j:
-            below[j, i - j - 1] = gap * entries.rate[entry]
-        elif i < j:
-            above[i, j - i - 1] = gap * entries.rate[entry]
+        row, column = np.int64(entries.row[entry]), np.int64(entries.column[entry])
+        if row > column:
+            below[column, row - column - 1] = gap * entries.rate[entry]
+        elif row < column:
+            above[row, column - row - 1] = gap * entries.rate[entry]
     banded._eliminate(below, above, scale)
     data.factored[0] = gap
 

@@ -32,11 +32,11 @@ _MOST_SYMBOLS = 2**20
 
 
 class _Path(NamedTuple):
-    """The signal is at ``points[index[k]]`` from ``times[k]`` on."""
+    """The signal is at ``points[visited[k]]`` from ``times[k]`` on."""
 
     times: np.ndarray
     points: np.ndarray
-    index: np.ndarray
+    visited: np.ndarray
 
 
 class _Chain(NamedTuple):
@@ -95,9 +95,10 @@ def simulate_hidden(
 
     def subject(number: int) -> Subject:
         draws = stream(seed, number)
+        places: Any = slice(None)
         if not isinstance(frame, Events):
             path = _path_at(signal, chain, frame, max_step, draws)
-            times, values, places = frame.times, _values(model, path, frame, draws), slice(None)
+            times, values = frame.times, _values(model, path, frame, draws)
         else:
             path = _whole_path(signal, chain, frame.end, max_step, draws)
             times, values, places = (
@@ -105,7 +106,7 @@ def simulate_hidden(
                 if isinstance(model, CMOM)
                 else _arrivals(model, path, frame.end, n, draws)
             )
-        states = (path.points if chain is None else chain.labels)[path.index]
+        states = (path.points if chain is None else chain.labels)[path.visited]
         return Subject(times, values, states[places], (path.times, states))
 
     return assemble(frame, thread_map(subject, range(n), n_jobs), n_jobs)
@@ -187,22 +188,22 @@ def _diffusion_path(times: np.ndarray, sampled: np.ndarray) -> _Path:
 def _values(model: Any, path: _Path, frame: Any, rng: np.random.Generator) -> np.ndarray:
     """What is seen at each row of a series or of visits."""
     if isinstance(model, WhiteNoise):
-        levels = model._levels(path.points).take(path.index, axis=0)
+        levels = model._levels(path.points).take(path.visited, axis=0)
         spread = model.noise / np.sqrt(frame.widths)[:, None]
         samples = levels + spread * rng.standard_normal(levels.shape)
         return samples if samples.shape[1] > 1 else samples[:, 0]
     if isinstance(model, MMPP):
-        means = model._intensities(path.points)[path.index] * frame.widths
+        means = model._intensities(path.points)[path.visited] * frame.widths
         if means.max() > 2**52:
             raise InputError(f"a bin's mean count is {means.max():.3g}, too large to be drawn")
         return rng.poisson(means).astype(float)
-    return _symbols(model, path.points, path.index, rng).astype(frame.values.dtype)
+    return _symbols(model, path.points, path.visited, rng).astype(frame.values.dtype)
 
 
 def _arrivals(model: Any, path: _Path, horizon: float, n: int, rng: Any) -> tuple[Any, Any, Any]:
     """Poisson events, as uniform points on the scale of the integrated rate."""
     rate_at = model._intensities if isinstance(model, MMPP) else model._update_rates
-    rates, edges = rate_at(path.points)[path.index], np.append(path.times, horizon)
+    rates, edges = rate_at(path.points)[path.visited], np.append(path.times, horizon)
     integral = np.append(0.0, np.cumsum(rates * np.diff(edges)))
     check_limit("array_bytes", _ROW_BYTES * n * integral[-1], "the simulated events")
     marks = np.sort(rng.random(rng.poisson(integral[-1]))) * integral[-1]
@@ -210,7 +211,7 @@ def _arrivals(model: Any, path: _Path, horizon: float, n: int, rng: Any) -> tupl
     times = np.minimum(edges[cells] + (marks - integral[cells]) / rates[cells], edges[cells + 1])
     if isinstance(model, MMPP):
         return times, None, cells
-    return times, _symbols(model, path.points, path.index[cells], rng), cells
+    return times, _symbols(model, path.points, path.visited[cells], rng), cells
 
 
 def _choose(laws: np.ndarray, index: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -247,9 +248,9 @@ def _observed_jumps(
         size = model.jump_rates.shape[1]
         if first not in range(size):
             raise InputError(f"first must be one of the states 0 to {size - 1}, not {first:g}")
-        signal, p, rates_of, steps = path.index, model.jump_rates, _table_rates, np.arange(size)
+        signal, p, rates_of, steps = path.visited, model.jump_rates, _table_rates, np.arange(size)
     else:
-        signal, p, rates_of = path.points[path.index], model._p, model.jump_rates
+        signal, p, rates_of = path.points[path.visited], model._p, model.jump_rates
         steps = model.jumps.astype(model.jumps.dtype if first % 1 == 0 else float)
     start = steps.dtype.type(first)
     model._rates_from(path.points[:1], np.array([start]))
@@ -280,7 +281,7 @@ def _jump_kernel(rates_of: Callable[..., Any], *, relative: bool) -> Callable[..
         while cell < len(signal):
             sound, total = flatten(rates_of(signal[cell], y, p), rates, 0) == len(rates), 0.0
             for rate in rates:
-                sound, total = sound and 0 <= rate < np.inf, total + rate
+                sound, total = sound and bool(0 <= rate < np.inf), total + rate
             if not sound or len(times) > most + 1:
                 failed = cell
                 break

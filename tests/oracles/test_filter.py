@@ -241,6 +241,19 @@ def test_pieces_must_number_their_words_alike():
     assert fed.log_likelihood == pytest.approx(whole.log_likelihood)
 
 
+def test_pieces_of_a_series_must_meet():
+    model = CASES["bins-even-exact-dense"].model
+    counts = pd.Series([1, 2, 0, 3, 1, 1], index=pd.date_range("2021-01-01", periods=6, freq="MS"))
+    first = mc.exact_smoother(model, mc.Series(counts[:2]))
+    fed = mc.exact_smoother(model, mc.Series(counts[2:]), after=first)
+    whole = mc.exact_smoother(model, mc.Series(counts))
+    assert_allclose(fed.times, whole.times)
+    assert_allclose(fed.probabilities, whole.probabilities)
+    for start in 0, 1, 3:
+        with pytest.raises(mc.InputError, match="last sample before it lasts until"):
+            mc.exact_smoother(model, mc.Series(counts[start:]), after=first)
+
+
 def test_pieces_and_times_may_be_dates():
     model = CASES["arrivals-dense"].model
     dates = pd.to_datetime(["2020-01-01", "2020-01-02", "2020-01-04", "2020-01-07"])

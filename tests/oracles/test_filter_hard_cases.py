@@ -66,7 +66,7 @@ def in_logs(log_initial, log_kernels):
         ahead.append(special.logsumexp(ahead[-1][:, None] + forward, axis=0))
         behind.append(special.logsumexp(backward + behind[-1], axis=1))
     both = np.array(ahead[1:]) + behind[-2::-1]
-    return special.logsumexp(ahead[-1]), special.softmax(both, axis=1), ahead[-1]
+    return special.logsumexp(ahead[-1]), special.softmax(both, axis=1)
 
 
 @pytest.mark.parametrize("matrix", MATRICES)
@@ -82,7 +82,7 @@ def test_a_state_that_underflows_can_come_back(matrix, rates, values):
     with np.errstate(divide="ignore"):
         steps = np.log([np.eye(3), *[linalg.expm(0.5 * rates)] * (len(data) - 1)])
         weights = stats.norm.logpdf(data.values[:, None, None], [-1, 0, 1], 0.2 / np.sqrt(0.5))
-        total, smoothed, _ = in_logs(np.log(chain.initial), steps + weights)
+        total, smoothed = in_logs(np.log(chain.initial), steps + weights)
     result = mc.exact_smoother(model, data)
     assert result.log_likelihood == pytest.approx(total, rel=1e-12)
     assert_allclose(result.probabilities, smoothed, atol=1e-7)
@@ -91,9 +91,14 @@ def test_a_state_that_underflows_can_come_back(matrix, rates, values):
         found = mc.expected_statistics(model, data, method=method)
         assert_allclose(found.occupation_time, 0.5 * smoothed.sum(axis=0), atol=1e-6)
 
-    fed = mc.exact_filter(model, mc.Series(values[: len(values) // 2], dt=0.5))
-    fed = mc.exact_filter(model, mc.Series(values[len(values) // 2 :], dt=0.5), after=fed)
+    half = len(values) // 2
+    early, late = mc.Series(values[:half], dt=0.5), mc.Series(values[half:], dt=0.5)
+    fed = mc.exact_smoother(model, late, after=mc.exact_smoother(model, early))
     assert fed.log_likelihood == pytest.approx(total, rel=1e-12)
+    assert_allclose(fed.probabilities, smoothed, atol=1e-7)
+    found = mc.expected_statistics(model, early, method="filter")
+    found = mc.expected_statistics(model, late, after=found)
+    assert_allclose(found.occupation_time, 0.5 * smoothed.sum(axis=0), atol=1e-6)
 
 
 @pytest.mark.parametrize("matrix", MATRICES)
@@ -123,6 +128,9 @@ def test_a_long_silence_in_a_state_that_cannot_be_left(matrix):
 
     stay = mc.exact_filter(chain, mc.Visits([0, 50_000], [0, 0]))
     assert stay.log_likelihood == pytest.approx(-5_000, rel=1e-12)
+    births = mc.MarkovChain(matrix(np.eye(80, k=1)))
+    stay = mc.exact_filter(births, mc.Visits([0, 900], [0, 0]))
+    assert stay.log_likelihood == pytest.approx(-900, rel=1e-12)
 
 
 @pytest.mark.parametrize("matrix", MATRICES)
