@@ -2,7 +2,8 @@
 
 import dis
 from collections.abc import Callable
-from types import FunctionType
+from functools import lru_cache
+from types import CodeType, FunctionType
 from typing import Any
 
 _CALLS = ("PRECALL", "CALL", "CALL_KW")
@@ -34,10 +35,20 @@ def with_tuples(function: Callable[..., Any], depth: int) -> Callable[..., Any]:
     """
     if not isinstance(function, FunctionType):
         return function
-    steps = list(dis.get_instructions(function))
+    code = _tuple_code(function.__code__, depth)
+    if code == function.__code__:
+        return function
+    return FunctionType(
+        code, function.__globals__, function.__name__, function.__defaults__, function.__closure__
+    )
+
+
+@lru_cache(maxsize=256)
+def _tuple_code(original: CodeType, depth: int) -> CodeType:
+    steps = list(dis.get_instructions(original))
     lists = [i for i, step in enumerate(steps) if step.opname == "BUILD_LIST"]
     if not lists or not steps[lists[-1]].arg:
-        return function
+        return original
     after = [step.opname for step in steps[lists[-1] + 1 :]]
     user = next((name for name in after if not name.startswith(_ARGUMENTS)), None)
     loaded = {step.argval for step in steps[: lists[0]] if step.opcode in dis.hasname}
@@ -47,9 +58,9 @@ def with_tuples(function: Callable[..., Any], depth: int) -> Callable[..., Any]:
         or len(lists) != 1 + (depth - 1) * steps[lists[-1]].argval
         or any(step.opname.startswith("STORE") for step in steps[lists[0] : lists[-1]])
     ):
-        return function
+        return original
 
-    code = bytearray(function.__code__.co_code)
+    code = bytearray(original.co_code)
     for i in lists:
         if steps[i].arg:
             code[steps[i].offset] = dis.opmap["BUILD_TUPLE"]
@@ -57,11 +68,5 @@ def with_tuples(function: Callable[..., Any], depth: int) -> Callable[..., Any]:
             # A list of constants is an empty list extended by a tuple.
             code[steps[i].offset] = code[steps[i + 2].offset] = dis.opmap["NOP"]
         else:
-            return function
-    return FunctionType(
-        function.__code__.replace(co_code=bytes(code)),
-        function.__globals__,
-        function.__name__,
-        function.__defaults__,
-        function.__closure__,
-    )
+            return original
+    return original.replace(co_code=bytes(code))

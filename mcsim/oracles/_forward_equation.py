@@ -79,7 +79,7 @@ def _solve(
         solution = solve(atol=1e-11)
     if not solution.success:
         raise InputError(
-            f"the forward equation cannot be solved between t = {start:g} and {end:g}. If the rates "
-            f"step there, name the times in breaks=. ({solution.message})"
+            f"the forward equation cannot be solved between t = {start:g} and {end:g}. If the "
+            f"rates step there, name the times in breaks=. ({solution.message})"
         )
     return solution.y.T

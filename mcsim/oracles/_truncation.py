@@ -75,7 +75,7 @@ class Truncation:
 
         return at
 
-    def _inside(self, states: np.ndarray) -> np.ndarray:
+    def _inside(self, states: np.ndarray) -> Any:
         return ((states >= self._lower) & (states <= self._upper)).all(axis=1)
 
     def _rates(self, times: np.ndarray, states: np.ndarray) -> np.ndarray:

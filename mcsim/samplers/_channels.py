@@ -34,7 +34,6 @@ INVALID, ABOVE_BOUND, ABOVE_PROPOSAL, ROUGH, HIDDEN, HOPELESS = range(6)
 
 #: The numbers that come before the state in a row of `Work.panels`.
 PANEL_HEAD = 12
-_PANELS = 2**13
 
 #: A rate may exceed its bound by this factor, since the two are rounded differently.
 SLACK = 1 + 1e-12
@@ -78,19 +77,20 @@ class Channels:
             (target, target.bounds if bounded else None),
             (proposal, proposal and proposal.rates),
         ]
-        self._data = tuple(
+        self._data: Any = tuple(
             0 if source is None else pack(model.params) if callable(source) else self._table(source)
             for model, source in self._sources
         )
 
-    def work(self, tolerance: float, horizon: float) -> Work:
-        """Fresh working memory."""
+    def work(self, tolerance: float, horizon: float, paths: int) -> Work:
+        """Fresh working memory. The more paths, the more panels are worth keeping."""
         notes = np.zeros(SCRATCH + PANEL_HEAD)
         notes[TOLERANCE] = tolerance
         notes[WIDEST] = notes[WIDTH] = horizon / 8
         state = np.zeros(self.dimension, np.int64)
         varies = any(model and not model.homogeneous for model in (self.target, self.proposal))
-        panels = np.zeros((_PANELS if varies else 1, PANEL_HEAD + self.dimension))
+        bits = min(max((2 * paths).bit_length(), 7), 13) if varies else 0
+        panels = np.zeros((2**bits, PANEL_HEAD + self.dimension))
         return Work(state, np.zeros((3, self.size)), notes, panels, self.moves, self._data)
 
     def reader(self, row: int) -> Kernel:
@@ -344,7 +344,7 @@ def _destinations(chains: list[MarkovChain]) -> np.ndarray:
     size = chains[0].n_states
     if not all(chain.homogeneous for chain in chains):
         return np.tile(np.arange(size), (size, 1))
-    pattern = sum(chain.rates > 0 for chain in chains)
+    pattern: Any = sum(chain.rates > 0 for chain in chains)
     rows, columns = pattern.nonzero() if is_sparse(pattern) else np.nonzero(pattern)
     places = np.arange(len(rows)) - np.searchsorted(rows, rows)
     width = int(places.max(initial=0)) + 1

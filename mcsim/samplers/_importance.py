@@ -35,8 +35,8 @@ def importance_sample(
 
         ∫ (total of q - total of r) dt + Σ over the jumps of log(r / q),
 
-    equation (2) of Kouritzin, "Sampling and filtering with Markov chains", plus the log ratio of the
-    initial laws. The proposal must be able to do whatever the target can.
+    equation (2) of Kouritzin, "Sampling and filtering with Markov chains", plus the log ratio of
+    the initial laws. The proposal must be able to do whatever the target can.
 
     Args:
         target: The `MarkovChain` or `JumpProcess` of interest.
@@ -68,7 +68,7 @@ def path_log_weight(
     horizon: float,
     tolerance: float = TOLERANCE,
 ) -> float:
-    """The log weight that `importance_sample` gives one path; ``-inf`` if the target cannot make it.
+    """The log weight that `importance_sample` gives a path; ``-inf`` if the target cannot make it.
 
     Args:
         target: The model in the numerator of the likelihood ratio.

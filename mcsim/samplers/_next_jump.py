@@ -1,7 +1,7 @@
 """Three ways to draw a model's next jump from its own rates.
 
-Each makes ``step(t, end, draws, work)``, which moves on from time t, at most to `end`, with no break
-between the two. It returns the new time and the channel taken there, or `NO_JUMP`.
+Each makes ``step(t, end, draws, work)``, which moves on from time t, at most to `end`, with no
+break between the two. It returns the new time and the channel taken there, or `NO_JUMP`.
 """
 
 from typing import TypeAlias

@@ -137,7 +137,7 @@ class Paths:
         return np.add.reduceat(counted, self._offsets[:-1], dtype=np.int64)
 
     def hitting_time(self, states: Any) -> np.ndarray:
-        """The first time in `states`: 0 for a path that starts there, inf if it never gets there."""
+        """The first time in `states`: 0 for a path that starts there, inf if it never arrives."""
         times = np.where(self._among(states), self._jumps("hitting_time").times, np.inf)
         return np.minimum.reduceat(times, self._offsets[:-1])
 
@@ -185,7 +185,7 @@ class Paths:
             cuts = self._offsets[1 : n + 1]
             lines = zip(np.split(record.times, cuts), np.split(record.states, cuts), strict=True)
         else:
-            lines = zip([self.times] * n, record.states[:n], strict=True)
+            lines = zip([np.asarray(self.times)] * n, record.states[:n], strict=True)
         end = self.horizon if self.times is None else None
         return plot_paths(list(lines)[:n], self.log_weights[:n], end, self.states, ax)
 

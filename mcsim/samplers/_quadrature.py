@@ -142,7 +142,7 @@ def _polynomial(panel: np.ndarray, x: float) -> tuple[float, float]:
 
 
 @jit(forceinline=True)
-def _slot(state: np.ndarray, stop: float, width: float) -> int:
+def _slot(state: np.ndarray, stop: float, width: float) -> np.int64:
     """A hash of a state and a cell."""
     word = np.float64(stop - width / 2).view(np.uint64)
     for i in range(len(state)):

@@ -69,8 +69,8 @@ def rejection_sample(
         horizon: The paths run from time zero to this time.
         n: The number of paths.
         method: "block" judges the path up to its next jump or for a short time, whichever ends
-            first (Lemma 3.2), at a cost linear in the horizon. "whole" judges whole paths, at a cost
-            exponential in the horizon, and needs no rate of the target to exceed the proposal's.
+            first (Lemma 3.2), at a cost linear in the horizon. "whole" judges whole paths, at a
+            cost exponential in it, and needs no rate of the target to exceed the proposal's.
         block_duration: The longest time in a block. By default, the cheapest in each state.
         weight_bound: C for the method "whole", in place of the one derived from the rates.
         times: Keep the states at these times only, so that memory does not grow with the jumps.
@@ -193,8 +193,8 @@ def _whole_paths(
     tries = math.exp(min(log_bound, 100.0))
     if log_bound > _LARGEST_LOG_BOUND:
         raise SamplingError(
-            f"a whole path would be accepted with probability exp(-{log_bound:.3g}). Use the method "
-            "'block'"
+            f"a whole path would be accepted with probability exp(-{log_bound:.3g}). Use the "
+            "method 'block'"
         )
     check_limit("paths", n * tries, f"accepting whole paths with probability {1 / tries:.3g}")
 
@@ -217,8 +217,8 @@ def _whole_paths(
             break
         if tried > 100 * (accepted + 1) * tries:
             raise SamplingError(
-                f"only {accepted:,} of {tried:,} paths were accepted, so the weights do not average "
-                "one. The target may explode"
+                f"only {accepted:,} of {tried:,} paths were accepted, so the weights do not "
+                "average one. The target may explode"
             )
     return join(parts), accepted / tried
 

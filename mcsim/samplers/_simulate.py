@@ -20,9 +20,9 @@ def simulate(model: Any, **options: Any) -> Any:
     """Draw from a model: `Paths` of a chain or jump process, data from a hidden model, and so on.
 
     Every kind of model takes `rng` and `n_jobs`. A `MarkovChain` or `JumpProcess` is simulated
-    exactly if its rates are constant or have bounds, and otherwise by inverting the integrated rate.
-    The options for them are below; the manual gives those for diffusions, hidden models and chains
-    in discrete time.
+    exactly if its rates are constant or have bounds, and otherwise by inverting the integrated
+    rate. The options for them are below; the manual gives those for diffusions, hidden models and
+    chains in discrete time.
 
     Args:
         model: What to draw from.

@@ -121,7 +121,7 @@ class Walk:
         check_limit("paths", n, "this sample")
         columns = 2 + self.model.dimension * (1 if self.times is None else len(self.times))
         check_limit("array_bytes", 16 * n * columns, "this sample")
-        size = math.ceil(min(_CHUNK_JUMPS / (1 + self._pace), max(16, n / 8)))
+        size = math.ceil(min(_CHUNK_JUMPS / (1 + self._pace), max(32, n / 8)))
         kept: list[int] = []
 
         def chunk(first: int) -> tuple[list[Record], np.ndarray, np.ndarray]:
@@ -139,7 +139,7 @@ class Walk:
         self, n: int, rng: np.random.Generator, weigher: Weigher | None, kept: list[int]
     ) -> tuple[list[Record], np.ndarray, np.ndarray]:
         """`kept` is a list of the bytes that all chunks have stored so far."""
-        work = self.model.work(self.tolerance, self.horizon)
+        work = self.model.work(self.tolerance, self.horizon, n)
         work.notes[BLOCK], work.notes[PHASE] = self._block_duration, rng.random()
         if len(self._law) == 1:
             starts = self._starts.repeat(n, axis=0)

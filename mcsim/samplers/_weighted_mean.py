@@ -16,6 +16,7 @@ def weighted_mean(
     """See `Paths.mean`. The error of a self-normalised mean is by the delta method."""
     array = _checked(values, n)
     table = array.reshape(n, -1).T
+    columns: list[tuple[float, ...]]
     if log_weights is None:
         columns = [(x.mean(), _stderr(x), n, effective_size(x)) for x in table]
     elif self_normalized:

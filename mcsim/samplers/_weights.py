@@ -44,7 +44,7 @@ class Weights:
     def __call__(
         self, starts: np.ndarray
     ) -> tuple[np.ndarray, Callable[[Batch, np.ndarray], None]]:
-        work = self._pair.work(self._tolerance, self._horizon)
+        work = self._pair.work(self._tolerance, self._horizon, len(starts))
         work.notes[RATIO] = self._ratio
 
         def weigh(batch: Batch, log_weights: np.ndarray) -> None:

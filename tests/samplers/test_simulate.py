@@ -66,7 +66,7 @@ def test_a_step_and_a_rate_that_is_undefined_past_the_horizon(options):
 @pytest.mark.parametrize("goal", [1e-7, 0.1, 0.3])
 def test_inversion_meets_its_tolerance(goal):
     view = channels(BIRTHS)
-    t, channel = stepper(view)(0.2, 1.0, (0.5, goal, 0.0), view.work(1e-9, 1.0))
+    t, channel = stepper(view)(0.2, 1.0, (0.5, goal, 0.0), view.work(1e-9, 1.0, 1))
     area = 10 * (t - 0.2) + 5 * (np.cos(0.4 * np.pi) - np.cos(2 * np.pi * t)) / (2 * np.pi)
     assert channel == 0
     assert area == pytest.approx(goal, abs=1e-9)
