@@ -1,4 +1,4 @@
-"""Reading a table: the cost against pandas, and its growth from 100,000 rows to a million."""
+"""Reading and fitting a table: the cost against pandas, and from 100,000 rows to a million."""
 
 import tempfile
 import tracemalloc
@@ -8,15 +8,19 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from click.testing import CliRunner
 from harness import Row, best_times
 
 import mcsim as mc
+from mcsim.cli import main
 
 SMALL, LARGE = 100_000, 1_000_000
 
 
 def write_numbers(path: Path, rows: int) -> None:
-    values = np.random.default_rng(0).normal(670, 4, rows).round(3)
+    """Two levels in noise, each of which lasts 100 rows on average."""
+    rng = np.random.default_rng(0)
+    values = rng.normal(670 + 6 * (np.cumsum(rng.random(rows) < 0.01) % 2), 3).round(3)
     pd.DataFrame({"time": np.arange(rows) / 1e4, "extension": values}).to_csv(path, index=False)
 
 
@@ -32,6 +36,11 @@ def write_export(path: Path, rows: int) -> None:
 def pandas_export(path: Path) -> pd.DataFrame:
     formats = {"parse_dates": ["time"], "date_format": "%d.%m.%Y %H:%M:%S"}
     return pd.read_csv(path, sep=";", decimal=",", **formats)
+
+
+def fit_command(path: Path) -> None:
+    result = CliRunner().invoke(main, ["fit", "white-noise", str(path)], catch_exceptions=False)
+    assert result.exit_code == 0, result.stderr
 
 
 def peak_bytes(task: Callable[[], object]) -> int:
@@ -59,6 +68,10 @@ def rows() -> Iterator[Row]:
             yield Row(task, "pandas, told the format", many, theirs, floor=floor)
             yield Row(task, "100,000 rows", many, few, at_most=15)
             if read is mc.read_series:
-                few, many = (peak_bytes(task) / 1e6 for task in tasks[:2])
+                tasks = partial(fit_command, small), partial(fit_command, large)
+                task = "mcsim fit white-noise on a million rows"
+                few, many = best_times(*tasks, repeats=1)
+                yield Row(task, "100,000 rows", many, few, at_most=15)
+                few, many = (peak_bytes(task) / 1e6 for task in tasks)
                 note = "peak megabytes, not seconds"
-                yield Row(f"memory to {task}", "100,000 rows", many, few, at_most=12, note=note)
+                yield Row(f"memory of {task}", "100,000 rows", many, few, at_most=12, note=note)

@@ -82,7 +82,12 @@ def _flag(name: str, metavar: str | None, help: str, **settings: Any) -> Any:
     type=click.Choice(["em", "filter-em", "direct"]),
     default="em",
 )
-@_flag("--restarts", "N", "Further starts; 10, or 0 with --start.", type=click.IntRange(0, 10_000))
+@_flag(
+    "--restarts",
+    "N",
+    "Further starts; 10, but 1 for markov and 0 with --start.",
+    type=click.IntRange(0, 10_000),
+)
 @_flag(
     "--seed", "S", "Seed of all random numbers; 0 by default.", type=click.IntRange(0), default=0
 )

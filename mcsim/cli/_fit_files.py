@@ -118,7 +118,7 @@ def _figure(report: Report, smoothed: Any) -> Figure:
     """The data of the subject with the most rows, over its states or its errors of prediction."""
     data, model = report.data, report.best.model
     longest = int(np.diff(data.offsets).argmax())
-    one = data.split()[longest]
+    one = data._subject(longest)
     subject = None if data.subjects is None else one.subjects[0]
     figure = Figure(figsize=(9, 5.5), layout="constrained")
     top, bottom = figure.subplots(2, sharex=True)
@@ -126,7 +126,7 @@ def _figure(report: Report, smoothed: Any) -> Figure:
     top.set_title(plot_text(f"{report.kind} fit to {report.path.name}{whose}"))
     _draw_data(top, one)
     if smoothed is None:
-        top.axhline(model.mean, color="C3", linestyle="--", label="fitted mean")
+        top.axhline(model.mean, color="C3", linestyle="--", label="fitted\nmean")
         bottom.plot(one.times, one.values - _predicted(model, one), ".", markersize=4)
         bottom.axhline(0, color="0.5", linewidth=0.8)
         bottom.set_ylabel("value less its prediction")
@@ -137,9 +137,11 @@ def _figure(report: Report, smoothed: Any) -> Figure:
             state = smoothed.probabilities.values[rows].argmax(axis=1)
             counted = isinstance(model, MMPP)
             means = model.intensity[state] * one.widths if counted else model.level[state]
-            top.plot(one.times, means, "C3", drawstyle="steps-mid", **_thin(one, "likeliest state"))
+            top.plot(
+                one.times, means, "C3", drawstyle="steps-mid", **_thin(one, "likeliest\nstate")
+            )
     if top.get_legend_handles_labels()[0]:
-        top.legend(loc="lower right", bbox_to_anchor=(1, 0), framealpha=0.8)
+        top.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
     since = "" if data.origin is None else f" since {date_text(data.origin)}"
     bottom.set_xlabel(f"{data.time_unit or 'time'}{since}")
     bottom.ticklabel_format(axis="x", useOffset=False, scilimits=(-4, 8))

@@ -31,7 +31,8 @@ from ..fitting._starting_visits import Moves, cthmm_starts, markov_starts
 from ..fitting._storage import Document, parameters, read_document, rebuild, to_json
 from ._fit_report import Report
 
-_RESTARTS = 10
+#: A chain that is seen without error seldom has a second maximum.
+_RESTARTS, _MARKOV_RESTARTS = 10, 1
 _SPELLING = ("delimiter", "decimal", "date_order", "timezone", "missing", "encoding", "sheet")
 #: For each kind of regime: its starting points, and the parameter that orders the states.
 _REGIMES: dict[str, tuple[Any, str]] = {
@@ -215,7 +216,8 @@ def _plan(
             starts = iter([rebuild(start, None if whole else guess)])
     restarts = options.restarts
     if restarts is None:
-        restarts = _RESTARTS if start is None and states > 1 else 0
+        usual = _MARKOV_RESTARTS if options.kind == "markov" else _RESTARTS
+        restarts = usual if start is None and states > 1 else 0
     models = []
     for model in islice(starts, 1 + restarts):
         model = model.replace(scheme=options.scheme) if options.scheme else model

@@ -1,8 +1,6 @@
 """What the three kinds of data share: rows in time order, grouped by subject."""
 
-import copy
 from collections.abc import Sequence
-from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -67,14 +65,7 @@ class Rows:
 
     def split(self) -> list[Self]:
         """One data set for each subject. Data without subjects give a list of one."""
-        if len(self.offsets) == 2:
-            return [self]
-        parts = []
-        for subject, (first, stop) in enumerate(pairwise(self.offsets)):
-            part = copy.copy(self)
-            part._set(**self._part(subject, slice(first, stop)))
-            parts.append(part)
-        return parts
+        return [self._subject(number) for number in range(len(self.offsets) - 1)]
 
     def describe_row(self, row: int) -> str:
         """Words that name a row in a message, such as "row 2 of subject 'a' (time 1.5)"."""
@@ -106,6 +97,15 @@ class Rows:
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False
         vars(self).update(fields)
+
+    def _subject(self, number: int) -> Self:
+        """The data set of one subject. Its arrays are views, and so read-only too."""
+        if len(self.offsets) == 2:
+            return self
+        part, rows = object.__new__(type(self)), slice(*self.offsets[number : number + 2].tolist())
+        vars(part).update(vars(self), **self._part(number, rows))
+        part.offsets.flags.writeable = False
+        return part
 
     def _part(self, subject: int, rows: slice) -> dict[str, Any]:
         """The fields that differ in the data set of one subject."""

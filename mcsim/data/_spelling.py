@@ -52,7 +52,7 @@ class Column:
     def texts(self, marks: Collection[str]) -> list[str]:
         """The cells in one Unicode form and on one line, with "" for the `marks`."""
         joined = "".join(self.cells)
-        plain = joined.isascii() and joined.isprintable()
+        plain = joined.isascii() and joined.isprintable() and "  " not in joined
         cells = map(str.strip if plain else tidy, self.cells)
         if not marks:
             return list(cells)

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 
 from .._errors import InputError
+from .._limits import check_limit
 from . import _names
 from ._cutting import is_datum, plain_blocks
 from ._dates import looks_like_time
@@ -17,6 +18,8 @@ from ._numbers import decimal_marks, looks_like_number
 from ._spelling import Column, Spelling, option, plural, quote, tidy
 
 _FOOTER_ROWS = 30
+#: About what a cell costs at the peak of reading, as text and as numbers.
+_CELL_BYTES = 130
 
 
 class Table:
@@ -99,6 +102,8 @@ class Table:
     def read(self, indices: Sequence[int]) -> list[Column]:
         """All the cells of some columns."""
         layout, width = self._layout, len(self.names)
+        rows = max(layout.text.count(b"\n"), layout.text.count(b"\r"))
+        check_limit("array_bytes", _CELL_BYTES * rows * len(indices), f"reading {rows:,} lines")
         header = layout.header[1] if layout.header else []
         # A row that starts with none of these needs no closer look.
         unusual = {"", " ", "\t", "\xa0", "\ufeff", "#", "/", "%", "`", "~"}

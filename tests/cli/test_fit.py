@@ -181,6 +181,7 @@ def test_a_pipe_is_read_once():
         (trace, ["ou", "--out", "data.csv"], "--out takes a folder"),
         (trace, ["ou", "--start", "data.csv"], "is not JSON"),
         (trace, ["ou", "--limit", "file_bytes=99"], "--limit file_bytes="),
+        (trace, ["ou", "--limit", "array_bytes=1e5"], "reading 1,501 lines needs array_bytes"),
         (trace, ["white-noise", "--states", "2,5000"], "--limit states=5000"),
         (trace, ["white-noise", "--states", 50], "2,450 rates, which 1,500 rows cannot"),
         (trace, ["white-noise", "--states", "two"], "not a number of states"),

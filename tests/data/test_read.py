@@ -1,4 +1,5 @@
 import datetime
+import io
 
 import numpy as np
 import openpyxl
@@ -276,3 +277,80 @@ def test_real_files(shared_data, name, read, subjects):
     if name != "phuket":
         assert_allclose(data.values + (name == "cav"), frame.iloc[:, -1], rtol=1e-14)
     assert len(data.split()) == subjects
+
+
+@pytest.mark.parametrize(
+    ("name", "cells", "origin", "step"),
+    [
+        ("date", "2019.09 / 2019.1 / 2019.11 / 2019.12", "2019-09", 1 / 12),
+        ("t", "2019.11 / 2019.12 / 2020.01 / 2020.02", "2019-11", 1 / 12),
+        ("t", "11.2019 / 12.2019 / 01.2020 / 02.2020", "2019-11", 1 / 12),
+        ("t", "201911 / 201912 / 202001 / 202002", "2019-11", 1 / 12),
+        ("Datum", "Feb 20 / Mär 20 / Apr 20 / Mai 20", "2020-02", 1 / 12),
+        ("date", "juin-20 / juil.-20 / août-20 / sept.-20", "2020-06", 1 / 12),
+        ("period", "3Q2020 / 4Q2020 / 1Q2021", "2020-07", 1 / 4),
+        ("week", "2020-W52 / 2020-W53 / 2021-W01", "2020-12-21", 7),
+        ("t", "20240331000059 / 20240331000100", "2024-03-31T00:00:59", 1),
+        ("t", "20240331T000059+01 / 20240330T230100Z", "2024-03-30T23:00:59", 1),
+        ("t", "Sat Mar  9 23:59:59 2024 / Sun Mar 10 00:00:01 2024", "2024-03-09T23:59:59", 2),
+        ("t", "31MAR2024:12:00:00.25 / 31MAR2024:12:00:01", "2024-03-31T12:00:00.25", 0.75),
+        ("t", "1/13/24 12:59 AM / 1/13/24 1:00 AM", "2024-01-13T00:59", 60),
+        ("timestamp", "1710408600 / 1710408605", "2024-03-14T09:30", 5),
+        ("timestamp", "1710408600000000000 / 1710408600000000100", "2024-03-14T09:30", 1e-7),
+        ("t", "00:59.5 / 01:00.0", None, 0.5),
+        ("t", "1959.1 / 1960.1 / 1961.1", None, 1),
+        ("t", "1710408600 / 1710408605", None, 5),
+    ],
+)
+def test_times_in_further_spellings(file, name, cells, origin, step):
+    series = mc.read_series(file(f"{name};x / " + cells.replace(" / ", ";1 / ") + ";1"))
+    assert series.origin == (origin and np.datetime64(origin))
+    assert len(series) == cells.count(" / ") + 1
+    assert_allclose(series.dt, step)
+
+
+@pytest.mark.parametrize("clock", ["25:00", "10:61", "13:00 PM", "10:00:75"])
+def test_an_impossible_time_of_day_names_its_line(file, clock):
+    with pytest.raises(mc.InputError, match="line 4"):
+        mc.read_events(file(f"t / 13.01.2024 9:00 / 13.01.2024 9:30 / 13.01.2024 {clock}"))
+
+
+def test_subjects_are_found_in_a_table_sorted_by_time(file):
+    rows = [f"{subject},{time},{time + 1}" for time in (0, 1) for subject in range(400)]
+    assert len(mc.read_visits(file(" / ".join(["id,time,state", *rows]))).subjects) == 400
+    unnamed = file(" / ".join(["cow,time,state", *rows]))
+    with pytest.raises(mc.InputError, match=r"line 3 .* 'cow' may tell subjects apart.*--subject"):
+        mc.read_visits(unnamed)
+    assert mc.read_visits(unnamed, subject=False).subjects is None
+
+
+def test_a_code_for_a_missing_value_draws_a_warning(file):
+    path = file("x / 2 / 3 / -999 / 2.5")
+    with pytest.warns(mc.McsimWarning, match="line 4: '-999'.*--missing"):
+        mc.read_series(path)
+    assert_array_equal(mc.read_series(path, missing=[-999]).values, [2, 3, NAN, 2.5])
+    assert mc.read_series(file("x / 990 / 1003 / 999 / 996")).values[2] == 999
+
+
+def test_open_files_are_read_and_other_objects_refused():
+    for source in (io.StringIO("x\n1\n2.5\n"), io.BytesIO("x\n1\n2.5\n".encode("utf-16"))):
+        assert_array_equal(mc.read_series(source).values, [1, 2.5])
+    with pytest.raises(mc.InputError, match="go to Series"):
+        mc.read_series(pd.DataFrame({"x": [1, 2]}))
+
+
+@pytest.mark.parametrize(("mark", "end"), [(",", "\n"), (";", "\r\n"), ("  ", "\n"), ("\t", "\r")])
+@pytest.mark.parametrize("odd", ["", "# 1,2", "t,x", "bad"])
+def test_a_long_file_keeps_its_rows_and_line_numbers(file, monkeypatch, mark, end, odd):
+    monkeypatch.setattr("mcsim.data._cutting._BLOCK_BYTES", 500)
+    rows = ["Title", "", "t,x", *(f"{i},{i % 7}.5" for i in range(1_000)), "Total,9"]
+    rows.insert(700, "696.5,oops" if odd == "bad" else odd)
+    path = file(end.join(rows).replace(",", mark).encode())
+    if odd == "bad":
+        with pytest.raises(mc.InputError, match="line 701: 'oops'"):
+            mc.read_series(path)
+        return
+    series = mc.read_series(path)
+    assert_array_equal(series.values, np.arange(1_000) % 7 + 0.5)
+    assert_array_equal(series.times, np.arange(1_000))
+    assert "(701)" in " ".join(series.notes) and "(1005)" in " ".join(series.notes)
