@@ -8,7 +8,7 @@ import numpy as np
 
 import mcsim as mc
 
-DT, STEPS, GAPS = 0.1, 5, 12
+DT, STEPS, GAPS = 0.05, 4, 16
 NAMES = ("rate", "mean", "sigma")
 TRUE = (1.0, 5.0, 0.4)
 STARTS = {"low": (0.5, 4.0, 0.35), "high": (2.0, 6.0, 0.6)}
@@ -17,7 +17,7 @@ PUBLISHED = {"n": PATHS, "bandwidth": mc.Bandwidth.paper(), "guided": False}
 
 
 def observations(gamma):
-    path = mc.simulate(mc.CIRChain(*TRUE, gamma, DT), start=7.0, steps=STEPS * GAPS, rng=0)
+    path = mc.simulate(mc.CIRChain(*TRUE, gamma, DT), start=9.0, steps=STEPS * GAPS, rng=0)
     return mc.Series(path[::STEPS].round(4), dt=STEPS * DT)
 
 
@@ -37,11 +37,13 @@ def study(full):
         lambda rng, gamma, start: iterate(gamma, start, rows, rng=rng, **PUBLISHED),
         grid={"gamma": [0.3, 0.5], "start": list(STARTS)},
         truth=lambda gamma, start: iterate(gamma, start, rows, exact=True),
-        replications=1000 if full else 100,
+        replications=1000 if full else 50,
     )
 
 
 def tables(runs):
+    import pandas as pd
+
     cells = runs.stack(row=("gamma", "start", "iteration"))
     paths = np.array([PATHS(k - 1) for k in cells.iteration.values])
 
@@ -52,7 +54,13 @@ def tables(runs):
         columns["sd"] = [float(f"{sd:.3g}") for sd in values.std(axis=1)]
         return values[[]].assign(**columns).droplevel("iteration").reset_index()
 
-    return {name: table(name) for name in (*NAMES, "log_likelihood")}
+    def maximum(gamma):
+        fit = mc.fit(mc.CIRChain(*TRUE, gamma, DT), observations(gamma), method="direct")
+        return {"gamma": gamma, **fit.params, "log_likelihood": fit.log_likelihood}
+
+    maxima = pd.DataFrame(map(maximum, runs.gamma.values.tolist()))
+    iterates = {name: table(name) for name in (*NAMES, "log_likelihood")}
+    return iterates | {"Where EM is heading: the maximum on the grid": maxima}
 
 
 def figures(runs):
