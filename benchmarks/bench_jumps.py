@@ -50,7 +50,8 @@ def against_rebop() -> Iterable[Row]:
                 peer.run({"A": 0}, tmax=horizon, nb_steps=0 if whole else 1, rng=rng)
 
         jumps = int(ours().jump_count().sum())
-        mine, other, floor = best_times(ours, theirs, lambda: draw_numbers(jumps), repeats=3)
+        repeats = 3 if whole or n > 1 else 15  # The close race needs the most.
+        mine, other, floor = best_times(ours, theirs, lambda: draw_numbers(jumps), repeats=repeats)
         other, note = (other * n / peer_n, note) if rebop else (math.nan, "rebop is not installed")
         return Row(task, "rebop", mine, other, at_least=at_least, floor=floor, note=note)
 
