@@ -122,7 +122,7 @@ def _figure(report: Report, smoothed: Any) -> Figure:
     subject = None if data.subjects is None else one.subjects[0]
     figure = Figure(figsize=(9, 5.5), layout="constrained")
     top, bottom = figure.subplots(2, sharex=True)
-    whose = "" if subject is None else f": {subject}, the longest of {len(data.subjects):,} records"
+    whose = "" if subject is None else f": record {subject}, the longest of {len(data.subjects):,}"
     top.set_title(plot_text(f"{report.kind} fit to {report.path.name}{whose}"))
     _draw_data(top, one)
     if smoothed is None:

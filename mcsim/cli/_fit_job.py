@@ -218,7 +218,7 @@ def _plan(
     if restarts is None:
         usual = _MARKOV_RESTARTS if options.kind == "markov" else _RESTARTS
         restarts = usual if start is None and states > 1 else 0
-    models = []
+    models: list[Any] = []
     for model in islice(starts, 1 + restarts):
         model = model.replace(scheme=options.scheme) if options.scheme else model
         model, fixed = _hold(model, options.fix)
@@ -294,7 +294,7 @@ def _hold(model: Any, settings: tuple[str, ...]) -> tuple[Any, list[str]]:
             raise InputError(f"--fix names {entry!r}, but the parameters are {', '.join(params)}")
         if not text:
             continue
-        value = np.array(params[name], dtype=float)
+        value: Any = np.array(params[name], dtype=float)
         try:
             given = json.loads(text) if text.startswith("[") else float(text)
             value[(*map(int, index), ...)] = given

@@ -131,7 +131,8 @@ def _not_a_number(column: Column, row: int) -> Exception:
 
 def _strip_ornaments(column: Column, texts: list[str]) -> tuple[list[str], str | None]:
     """Cells without units, spaces between thousands, or an accountant's signs."""
-    bare, units = [], []
+    bare: list[str] = []
+    units: list[str | None] = []
     for row, text in enumerate(texts):
         match = _NUMBER.fullmatch(text)
         if match is None:

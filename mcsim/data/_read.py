@@ -259,7 +259,11 @@ class _Reading:
     def finish(self, data: Data) -> Data:
         """`data` with the notes on how it was read."""
         table, roles = self._table, self._roles
-        used = {"time": roles.time, "value": [roles.value], "subject": [roles.subject]}
+        used: dict[str, Any] = {
+            "time": roles.time,
+            "value": [roles.value],
+            "subject": [roles.subject],
+        }
         parts = [
             f"{role} from column {' + '.join(table.title(i) for i in indices if i is not None)}"
             for role, indices in used.items()

@@ -127,8 +127,9 @@ class Table:
                 cells.append(row[index])
         footer = self._footer_length(last, len(lines))
         self._note_lines(lines[len(lines) - footer :], "of totals or notes at the end")
-        for kept in (lines, *(cells for _, cells in columns)):
-            del kept[len(kept) - footer :]
+        del lines[len(lines) - footer :]
+        for _, cells in columns:
+            del cells[len(lines) :]
         if not lines:
             raise InputError("the file has no rows of data")
         self._report(odd, lines[-1])

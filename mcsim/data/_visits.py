@@ -53,6 +53,6 @@ def _number(state: Any, labels: tuple[Any, ...] | None) -> int:
         if state not in labels:
             raise InputError(f"exact names the state {state!r}, which is not one of {list(labels)}")
         return labels.index(state)
-    if not isinstance(state, int | float | np.number) or not (state >= 0 and state % 1 == 0):
+    if not isinstance(state, int | float | np.number) or state < 0 or float(state) % 1:
         raise InputError(f"exact must list state numbers, not {state!r}")
     return int(state)

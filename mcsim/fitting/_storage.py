@@ -29,8 +29,8 @@ Document = dict[str, Any]
 _CHAINS: dict[str, Any] = {"OUChain": OUChain, "CIRChain": CIRChain}
 _HIDDEN: dict[str, Any] = {kind.__name__: kind for kind in (WhiteNoise, MMPP, CTHMM, CMOM)}
 _HIDDEN["TickModel"] = tick_model
-_RESULTS = ("stderr", "monte_carlo_error", "log_likelihood", "converged", "boundary", "method")
-_RESULTS += ("iterations", "n_parameters", "n_observations", "aic", "bic")
+_RESULTS = ["stderr", "monte_carlo_error", "log_likelihood", "converged", "boundary", "method"]
+_RESULTS += ["iterations", "n_parameters", "n_observations", "aic", "bic"]
 
 
 def save_model(model: Any, path: str | os.PathLike[str]) -> None:
