@@ -73,5 +73,6 @@ def rows() -> Iterator[Row]:
                 few, many = best_times(*tasks, repeats=1)
                 yield Row(task, "100,000 rows", many, few, at_most=15)
                 few, many = (peak_bytes(task) / 1e6 for task in tasks)
-                note = "peak megabytes, not seconds"
-                yield Row(f"memory of {task}", "100,000 rows", many, few, at_most=12, note=note)
+                yield Row(
+                    f"peak memory of {task}", "100,000 rows", many, few, at_most=12, unit="MB"
+                )

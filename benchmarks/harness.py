@@ -22,6 +22,7 @@ class Row:
     at_most: float | None = None
     floor: float | None = None
     note: str = ""
+    unit: str = "s"
 
     @property
     def ratio(self) -> float:

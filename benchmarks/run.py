@@ -8,10 +8,10 @@ from pathlib import Path
 from harness import Row
 
 
-def seconds(value: float | None) -> str:
+def amount(value: float | None, unit: str) -> str:
     if value is None or math.isnan(value):
         return ""
-    return f"{value:.3g} s" if value >= 1 else f"{1e3 * value:.3g} ms"
+    return f"{value:.3g} {unit}" if value >= 1 or unit != "s" else f"{1e3 * value:.3g} ms"
 
 
 def verdict(row: Row) -> str:
@@ -33,7 +33,7 @@ def main(names: list[str]) -> None:
     for name in names or known:
         for row in importlib.import_module(f"bench_{name}").rows():
             ratio = "" if math.isnan(row.ratio) else f"{row.ratio:.3g}"
-            times = map(seconds, (row.ours, row.peer, row.floor))
+            times = (amount(value, row.unit) for value in (row.ours, row.peer, row.floor))
             cells = (row.task, row.peer_name, *times, ratio, verdict(row), row.note)
             print("|", " | ".join(cells), "|", flush=True)
 

@@ -7,11 +7,14 @@ import numpy as np
 
 from .._checks import count
 from .._errors import InputError
+from .._limits import check_limit
 from ._discrete_chain import DiscreteChain, MeanReverting
 from ._region import Region
 
 #: How far a gap may be from a whole number of steps, in steps. It allows for rounded times.
 _STEP_TOLERANCE = 0.05
+#: The memory that planning a bridge takes for each of its steps, in one dimension.
+STEP_BYTES = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +87,8 @@ def observed_gaps(chain: DiscreteChain, data: Any) -> Gaps:
     if data.dt is not None:
         exact = (after - before) * data.dt / chain.dt
     steps = np.rint(exact)
+    size = STEP_BYTES * steps.sum() * values.shape[1] ** 2 * (steps.max() > 1)
+    check_limit("array_bytes", size, f"a series of {steps.sum():,.0f} steps of dt = {chain.dt:g}")
     off = (np.abs(exact - steps) > _STEP_TOLERANCE) | (steps < 1)
     if off.any():
         problem = f"is {exact[off][0]:.4g} steps of dt = {chain.dt:g} after the sample before it"

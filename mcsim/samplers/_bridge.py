@@ -16,7 +16,7 @@ from .._estimate import Estimate, effective_size, warn_if_degenerate
 from .._limits import check_limit
 from .._random import RandomSource, root_seed, stream
 from ..models._discrete_chain import DiscreteChain
-from ..models._gaps import Gaps, one_gap
+from ..models._gaps import STEP_BYTES, Gaps, one_gap
 from ._chain_kernels import ChainKernels
 from ._clouds import draw_cloud
 from ._legs import Leg, plan_legs, run_reverse
@@ -162,7 +162,8 @@ def _estimate(
     n_jobs: int,
 ) -> Meeting:
     n, steps, seed = count("n", n, least=2), int(gaps.steps[0]), root_seed(rng)
-    check_limit("array_bytes", 200 * steps * gaps.dimension**2, f"a bridge of {steps:,} steps")
+    size = STEP_BYTES * steps * gaps.dimension**2
+    check_limit("array_bytes", size, f"a bridge of {steps:,} steps")
     if settings.meet is not None and settings.meet >= max(steps, 2):
         raise InputError(f"meet must be less than the {steps} steps, not {settings.meet}")
     kernels = ChainKernels(chain, gaps.dimension, gaps.vector)

@@ -171,6 +171,7 @@ def test_a_gap_that_the_clouds_cannot_cross_is_not_dropped():
         (OU, mc.Series([1, 2], dt=0.2), "cannot determine"),
         (OU, mc.Series([1, 2, 3, 4, 5], dt=0.4), "no noise"),
         (OU, mc.Series([1, 1, 1, 1, 1], dt=0.4), "vary"),
+        (OU, mc.Series([0, 1, 2, 1, 0], dt=1e8), "limit"),
         (OU, mc.Events([1, 2, 3]), "Series"),
     ],
 )
