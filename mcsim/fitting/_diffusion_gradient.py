@@ -23,7 +23,9 @@ from ._space import Params, label
 
 #: The relative error at which a difference of the user's functions is good enough.
 _ACCURACY = 3e-9
-_FIRST_STEP, _ATTEMPTS = 3e-5, 8
+_FIRST_STEP, _ATTEMPTS = 3e-5, 12
+#: A table that changes by less than this share of itself may show nothing but rounding.
+_BLURRED = 1e-9
 #: A rate or a probability that rises from zero by less is a tail coming out of underflow.
 _FAINT = 1e-100
 
@@ -108,29 +110,31 @@ def _derivative(
     that neither the units nor the origin of x matter.
     """
     step, sizes = _FIRST_STEP * (abs(at) or 1.0), np.abs(weights)
-    best, least = None, math.inf
+    best, least, too_long = None, math.inf, math.inf
     for _ in range(_ATTEMPTS):
         step = max((at + step) - at, math.ulp(at))
-        found = _differences(table, at, step, here)
-        if found is None:
-            step /= 1e3
-            continue
-        first, second = found
-        change = sizes @ np.abs(first)
-        if change == 0:
-            best = first / step if best is None else best
-            if second.any() or first.any():  # It is symmetric, or changes where it has no weight.
+        factor, found = 1e-3, _differences(table, at, step, here)
+        if found is not None:
+            first, second = found
+            change, curve = sizes @ np.abs(first), sizes @ np.abs(second)
+            size = sizes @ np.abs(here * ((first != 0) | (second != 0)))
+            # No change means a slope of zero, unless a longer step shows another one clearly.
+            bend, rounding = (
+                ((curve / change) ** 2 / 6, 1e-16 * size / change) if change else (0, 0.01)
+            )
+            if bend + rounding < least:
+                best, least = first / step, bend + rounding
+            if max(change, curve) <= _BLURRED * size:
+                factor = 1e-6 * size / max(change, curve) if size else 1e8
+            elif change:
+                factor = max((rounding / (2 * bend or 1e-300)) ** (1 / 3), 1e-3)
+                factor = min(factor, max(10 * rounding / _ACCURACY, 1.0))
+            else:  # The table is symmetric about this point.
                 break
-            step *= 1e3
-            continue
-        bend = (sizes @ np.abs(second) / change) ** 2 / 6
-        rounding = 1e-16 * (sizes @ np.abs(here * (first != 0))) / change
-        if bend + rounding < least:
-            best, least = first / step, bend + rounding
-        factor = min(max((rounding / (2 * bend or 1e-300)) ** (1 / 3), 1e-3), 1e3)
-        if least < _ACCURACY or 0.5 < factor < 2:
+        if least < _ACCURACY or 0.5 < factor < 2 or step * factor >= too_long:
             break
-        step *= min(factor, max(10 * rounding / _ACCURACY, 1.0))
+        too_long = step if factor < 1 else too_long
+        step *= factor
     return best
 
 

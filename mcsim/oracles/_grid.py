@@ -1,6 +1,7 @@
 """Kushner's approximation: a diffusion as a Markov chain that hops between the points of a grid."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property, lru_cache
 from typing import Any
@@ -21,6 +22,8 @@ from ..models._validation import frozen
 EDGE_MASS, EDGE_SHARE = 1e-3, 0.02
 #: A grid is too coarse if one point typically holds this mass, or if it adds this much variance.
 _PEAK_MASS, _ADDED_VARIANCE = 0.5, 0.25
+#: So many rows of a block, evenly spread, are enough to tell that.
+_ROWS_SAMPLED = 200
 
 
 @dataclass(frozen=True)
@@ -82,39 +85,55 @@ class Grid:
         rates.eliminate_zeros()
         return MarkovChain(rates, initial=self._initial(signal), scheme=signal.scheme)
 
-    def check(self, signal: Diffusion, probabilities: Any) -> None:
-        """Warn if some laws of `signal`, a row each, reach an edge or need a finer grid."""
-        laws = np.asarray(probabilities).reshape(-1, *self.points)
-        if not laws.any():
-            return
-        drift, covariance = self._terms(signal)
-        shared, weights = self._shared(signal, covariance), laws.sum(axis=0).ravel()
-        for axis, (points, h) in enumerate(zip(self._axes, self.spacing, strict=True)):
-            marginals = laws if laws.ndim == 2 else laws.sum(axis=2 - axis)
-            name = "x" if laws.ndim == 2 else f"x[{axis}]"
-            rim = math.ceil(EDGE_SHARE * len(points))
-            for end, wall, cells in zip(
-                points[[0, -1]], signal.domain, (slice(rim), slice(-rim, None)), strict=True
-            ):
-                mass = marginals[:, cells].sum(axis=1).max()
-                if mass > EDGE_MASS and abs(end - wall[axis]) > 1.001 * h:
-                    warn(
-                        f"a probability of {mass:.2g} reaches the edge of the grid at {name} = "
-                        f"{end:.4g}, where it is reflected; give a wider grid="
-                    )
-            variance = weights @ covariance[:, axis, axis]
-            if variance == 0:
-                continue
-            added = weights @ self._added_variance(drift, covariance, shared, axis) / variance
+    def _check(self, signal: Diffusion, parts: Iterable[np.ndarray], implicit_dt: float) -> None:
+        """Warn if the laws in `parts`, a row each, reach an edge or need a finer grid.
+
+        `implicit_dt` is the length of the implicit steps between them, or zero if there are none.
+        """
+        axes = range(len(self.points))
+        edges, weights = np.zeros((len(axes), 2)), np.zeros(len(self.states))
+        peaks: list[list[np.ndarray]] = [[] for _ in axes]
+        for part in parts:
+            laws, stride = part.reshape(-1, *self.points), 1 + len(part) // _ROWS_SAMPLED
+            weights += stride * laws[::stride].sum(axis=0).ravel()
+            for axis in axes:
+                marginals = laws if laws.ndim == 2 else laws.sum(axis=2 - axis)
+                rim = math.ceil(EDGE_SHARE * self.points[axis])
+                rims = marginals[:, :rim], marginals[:, -rim:]
+                edges[axis] = np.maximum(edges[axis], [each.sum(axis=1).max() for each in rims])
+                peaks[axis].append(marginals[::stride].max(axis=1))
+        for axis in axes if weights.any() else ():
+            name = "x" if len(axes) == 1 else f"x[{axis}]"
+            self._check_edges(signal, axis, name, edges[axis])
             # The lower quartile passes over the rows at which a known first state holds.
-            peak = np.quantile(marginals.max(axis=1), 0.25, method="lower")
-            if peak > _PEAK_MASS or (added > _ADDED_VARIANCE and self.differences == "central"):
-                share = f"{added:.0%}" if added < 10 else "over 1000%"
+            peak = np.quantile(np.concatenate(peaks[axis]), 0.25, method="lower")
+            self._check_spacing(signal, axis, name, weights, peak, implicit_dt)
+
+    def _check_edges(self, signal: Diffusion, axis: int, name: str, masses: np.ndarray) -> None:
+        for mass, end, wall in zip(masses, (self.lower, self.upper), signal.domain, strict=True):
+            if mass > EDGE_MASS and abs(end[axis] - wall[axis]) > 1.001 * self.spacing[axis]:
                 warn(
-                    f"the grid's spacing of {h:.3g} in {name} is too coarse: one point typically "
-                    f"holds {peak:.0%} of the probability, and the grid adds {share} to the "
-                    "signal's variance; give a finer grid="
+                    f"a probability of {mass:.2g} reaches the edge of the grid at {name} = "
+                    f"{end[axis]:.4g}, where it is reflected; give a wider grid="
                 )
+
+    def _check_spacing(
+        self, signal: Diffusion, axis: int, name: str, weights: np.ndarray, peak: float, dt: float
+    ) -> None:
+        drift, covariance = self._terms(signal)
+        variance = weights @ covariance[:, axis, axis]
+        if variance == 0:
+            return
+        extra = self._added_variance(drift, covariance, self._shared(signal, covariance), axis)
+        # An implicit step has a random length, which is a source of variance in the model itself.
+        added = weights @ extra / (variance + dt * weights @ drift[:, axis] ** 2)
+        if peak > _PEAK_MASS or (added > _ADDED_VARIANCE and self.differences == "central"):
+            share = f"{added:.0%}" if added < 10 else "over 1000%"
+            warn(
+                f"the grid's spacing of {self.spacing[axis]:.3g} in {name} is too coarse: one "
+                f"point typically holds {peak:.0%} of the probability, and the grid adds {share} "
+                "to the signal's variance; give a finer grid="
+            )
 
     @cached_property
     def _axes(self) -> list[np.ndarray]:

@@ -120,6 +120,9 @@ def _time_scales(data: Any) -> tuple[float, float]:
     """The longest time that a subject is watched, and the mean time between rows."""
     if isinstance(data, Events):
         spans = data.ends - data.starts
+    elif isinstance(data, Series):
+        longest = np.add.reduceat(data.widths, data.offsets[:-1]).max()
+        return float(longest), float(data.widths.mean())
     else:
         spans = data.times[data.offsets[1:] - 1] - data.times[data.offsets[:-1]]
     return float(spans.max()), float(spans.sum()) / max(len(data) - len(spans), 1)
@@ -167,7 +170,9 @@ def _resolution(model: Any, data: Any, reach: Reach, width: np.ndarray) -> np.nd
     variance = weights @ np.einsum("nii->ni", covariance)
     fewest, most = _DEFAULT_POINTS[signal.dimension]
     with np.errstate(all="ignore"):
-        per_length = np.fmax(2 * weights @ np.abs(drift) / variance, (variance * gap) ** -0.5)
+        per_length = np.fmax(
+            2 * weights @ np.abs(drift) / variance, (variance * (gap or np.inf)) ** -0.5
+        )
         if isinstance(model, WhiteNoise):
             per_length = np.fmax(
                 per_length, 1.5 * np.sqrt(gap * _precision(model, trial) @ weights)

@@ -5,6 +5,7 @@ to event differ only in their `Motion`.
 """
 
 import math
+from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -27,10 +28,6 @@ from ._steps import euler_steps, implicit_steps, matrix_step
 from ._sweeps import CONTINUE, FAINT, INITIAL, backward_sweep, forward_sweep
 
 _BLOCK_ENTRIES = 2**15
-#: So many rows, evenly spread, are enough to tell whether a grid suits a diffusion.
-_ROWS_CHECKED = 2_000
-#: The sweeps in logarithms are dense, and a large hidden chain's far tails would always need them.
-_MOST_SPARSE, _MOST_BARE = 64, 2_000
 
 
 @dataclass(frozen=True)
@@ -260,10 +257,13 @@ class Recursion:
 
     def check_grid(self, parts: Iterable[np.ndarray]) -> None:
         """Go through the laws in `parts`, and warn if they show that a grid does not suit."""
-        grid, stride = self.record.grid, 1 + len(self.record.line.times) // _ROWS_CHECKED
-        sample = [laws[::stride].copy() for laws in parts if grid is not None]
-        if grid is not None:
-            grid.check(self.model.signal, np.concatenate(sample))
+        record = self.record
+        if record.grid is None:
+            deque(parts, maxlen=0)
+            return
+        implicit = record.line.widths is not None and self.chain.scheme == "implicit"
+        dt = record.gaps.total / record.gaps.number if implicit else 0.0
+        record.grid._check(self.model.signal, parts, dt)
 
     @cached_property
     def _log_initial(self) -> np.ndarray:

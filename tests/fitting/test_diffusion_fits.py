@@ -148,6 +148,22 @@ def test_the_gradient_does_not_depend_on_a_parameters_units_or_origin():
     assert 1e9 * odd["zero"] == pytest.approx(plain["bend"], rel=1e-6)
 
 
+@pytest.mark.parametrize("name", ["start", "bend"])
+def test_the_gradient_is_the_same_at_any_rounding_of_zero(name):
+    model, data, _ = case("implicit")
+    slopes = [
+        mc.log_likelihood_gradient(model.replace(**{name: value}), data, grid=GRID)[name]
+        for value in (0.0, 1e-40, -4e-16, 1e-15, 1e-13, 3e-12, 1e-11, 1e-10, 1e-9)
+    ]
+    assert slopes == pytest.approx([slopes[0]] * len(slopes), rel=1e-7)
+
+
+def test_a_parameter_that_matters_only_far_away_has_no_slope():
+    model, data, _ = case("implicit")
+    model = model.replace(level=lambda x, p: x + max(p.gain - 2, 0.0))
+    assert mc.log_likelihood_gradient(model, data, grid=GRID)["gain"] == 0
+
+
 def test_a_known_first_state_has_a_gradient_even_on_a_point_of_the_grid():
     model = in_noise(paper_signal(start=0.0).replace(initial=lambda p: p.start))
     data = linear_series(30, 0.1, seed=0)
@@ -195,11 +211,21 @@ def papers_case(a):
     return model.replace(bend=3.0, scheme="implicit"), data, options
 
 
-@pytest.mark.parametrize("method", ["em", "filter-em"])
-def test_plain_em_climbs_to_the_direct_maximum_in_the_papers_model(method):
+def test_em_by_filtering_takes_the_same_steps():
+    model, data, options = papers_case(1.0)
+    smoothed, filtered = (
+        mc.fit(
+            model, data, method=method, iterations=3, stderr=False, **options
+        ).history.bend.values
+        for method in ("em", "filter-em")
+    )
+    assert filtered == pytest.approx(smoothed, abs=1e-6) and smoothed[3] != smoothed[0]
+
+
+def test_plain_em_climbs_to_the_direct_maximum_in_the_papers_model():
     model, data, options = papers_case(1.0)
     direct = mc.fit(model, data, method="direct", **options)
-    em = mc.fit(model, data, method=method, accelerate=False, **options)
+    em = mc.fit(model, data, method="em", accelerate=False, **options)
     assert em.converged and direct.converged
     assert abs(em.params["bend"] - direct.params["bend"]) < 1e-3 * direct.stderr["bend"]
     assert em.stderr["bend"] == pytest.approx(direct.stderr["bend"], rel=1e-3)

@@ -228,6 +228,14 @@ def test_a_grid_that_does_not_suit_is_a_warning(grid, message):
         mc.exact_filter(in_noise(paper_signal()), linear_series(20, 0.1, seed=5), grid=grid)
 
 
+def test_one_row_at_the_edge_of_a_long_series_is_a_warning():
+    values = np.zeros(5000)
+    values[2501] = 400.0
+    model = in_noise(paper_signal("implicit", pull=20.0, sigma=5.0), noise=2.0)
+    with pytest.warns(mc.McsimWarning, match="edge of the grid at x = 6"):
+        mc.exact_filter(model, mc.Series(values, dt=1.0), grid=(-6, 6, 101))
+
+
 @pytest.mark.parametrize(
     ("signal", "grid", "message"),
     [
