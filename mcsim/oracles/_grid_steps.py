@@ -105,7 +105,7 @@ def _solve_tridiagonal(first: Any, scale: Any, second: Any, v: Any) -> None:
     carry = 0.0
     for start in range(0, size, _FLUSH_EVERY):
         for k in range(start, min(start + _FLUSH_EVERY, size)):
-            i = np.uint64(size - 1 - k)
-            carry = v[i] * scale[i] + second[i] * carry
-            v[i] = carry
+            j = np.uint64(size - 1 - k)
+            carry = v[j] * scale[j] + second[j] * carry
+            v[j] = carry
         carry = carry if abs(carry) > _TINY else 0.0

@@ -19,7 +19,7 @@ class Problem:
 
     def __init__(self, model: Any, data: Any, grid: Any = None) -> None:
         self._record = Record(model, data, grid)
-        self.grid = self._record.grid
+        self.grid: Any = self._record.grid
 
     def log_likelihood(self, model: Any) -> float:
         """The log density of the data, in memory that does not grow with them."""

@@ -28,6 +28,8 @@ from ._steps import euler_steps, implicit_steps, matrix_step
 from ._sweeps import CONTINUE, FAINT, INITIAL, backward_sweep, forward_sweep
 
 _BLOCK_ENTRIES = 2**15
+#: The sweeps in logarithms are dense, and a large hidden chain's far tails would always need them.
+_MOST_SPARSE, _MOST_BARE = 64, 2_000
 
 
 @dataclass(frozen=True)
