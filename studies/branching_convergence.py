@@ -16,7 +16,7 @@ import mcsim as mc
 
 SIGNALS, OBSERVATIONS = ["chain", "diffusion"], ["MMPP", "CTHMM", "CMOM", "WhiteNoise"]
 RULES = ["residual", "stratified", "systematic"]
-#: The errors of these steps and this grid are below 0.001 in the log-likelihood.
+#: The errors of these steps and this grid are far below that of the most particles.
 MAX_STEP, GRID = 0.05, (-3.5, 3.5, 351)
 #: The long record is cut into blocks that end at these events.
 BLOCKS = np.array([2, 5, 10, 20, 50, 100, 200, 400, 600, 800, 1000])

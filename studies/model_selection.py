@@ -16,7 +16,7 @@ NAMES = ["constant", "regimes", "diffusion"]
 METHODS = ["exact", "particles"]
 #: The standard deviation of the log volatility, and the time over which it forgets.
 SPREAD, MEMORY = 0.4, 25.0
-GRID = (-5 * SPREAD, 5 * SPREAD, 61)
+GRID = (-6 * SPREAD, 6 * SPREAD, 61)
 
 
 def transition(x, dt, z, p):

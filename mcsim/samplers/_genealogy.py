@@ -15,7 +15,12 @@ import numpy as np
 from .._compile import jit
 
 #: Particles are grouped afresh when a share's variance reaches this, relative to its square.
-_LARGEST_DRIFT = 1.0
+LARGEST_DRIFT = 1.0
+#: It must last this many branchings. An event can lift a few families whom the next silence kills,
+#: and to regroup between the two would book both moves, although they cancel.
+PATIENCE = 4
+#: Once one group holds nearly all the weight, the shares can tell no more.
+_SATURATED = 0.9
 
 
 @dataclass(frozen=True)
@@ -45,9 +50,11 @@ def group_count(n: int) -> int:
 @jit
 def regroup(log_weights: np.ndarray, edges: np.ndarray, shares: np.ndarray) -> None:
     """Cut the particles into groups of equal size, and note each one's share of the weight."""
-    groups, total = len(shares), 0.0
+    count, groups, total = len(log_weights), len(shares), 0.0
+    pair = 2 if count >= 4 * groups else 1  # Even edges part no pair that moves oppositely.
     for group in range(groups):
-        edges[group + 1] = (group + 1) * len(log_weights) // groups
+        edge = (group + 1) * count // (groups * pair) * pair
+        edges[group + 1] = edge if group + 1 < groups else count
         shares[group] = 0.0
         for i in range(edges[group], edges[group + 1]):
             shares[group] += math.exp(log_weights[i])
@@ -65,10 +72,5 @@ def drift(masses: np.ndarray, shares: np.ndarray) -> float:
     for group in range(len(shares)):
         moved += (masses[group] / total - shares[group]) ** 2
         diversity -= shares[group] ** 2
-    return moved / diversity if diversity > 1e-9 else 1.0
-
-
-@jit(inline="always")
-def is_ripe(variance: float, groups: int) -> bool:
-    """Whether groups that have drifted by `variance` are to be formed afresh."""
-    return variance * groups > _LARGEST_DRIFT
+    # This is the chance that two lines of descent have met, 1 - exp(-variance).
+    return -math.log1p(-min(moved / diversity if diversity > 1e-9 else 1.0, _SATURATED))

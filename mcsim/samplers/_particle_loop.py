@@ -10,7 +10,7 @@ from numba.np.random.generator_core import next_uint64
 from .. import _vector_math
 from .._compile import compiled, jit
 from ._branching import SLACK, Rule, choose_offspring, is_due, list_parents
-from ._genealogy import drift, is_ripe, regroup
+from ._genealogy import LARGEST_DRIFT, PATIENCE, drift, regroup
 from ._normals import LANES, fill_uniform
 
 #: The rows of an array of particles. A vector state takes the rows from STATE on.
@@ -34,6 +34,7 @@ TALLY = np.dtype(
         ("log_scale", "f8"),  # What every weight has been divided by.
         ("total", "f8"),  # The sum of the weights: zero after extinction, NaN after a fault.
         ("ess", "f8"),
+        ("overdue", "i8"),  # For how many branchings in a row the groups have been too uneven.
         ("variance", "f8"),  # Of the log-likelihood, up to the last regrouping.
         ("variance_squares", "f8"),  # The sum of the squares of that variance's parts.
     ]
@@ -132,7 +133,9 @@ def _renew(cloud: Cloud, rule: Rule, rng: np.random.Generator) -> bool:
         tally["total"] = 0.0
         return False
     variance = drift(masses, shares) if len(shares) else 0.0
-    if is_ripe(variance, len(shares)):
+    tally["overdue"] = tally["overdue"] + 1 if variance * len(shares) > LARGEST_DRIFT else 0
+    if tally["overdue"] >= PATIENCE:
+        tally["overdue"] = 0
         tally["variance"] += variance
         tally["variance_squares"] += variance**2
         regroup(new[LOG_WEIGHT, :count], edges, shares)

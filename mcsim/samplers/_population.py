@@ -29,7 +29,8 @@ from ._particle_loop import (
     normalize,
 )
 
-_SMALLEST_ISLAND, _MOST_ISLANDS, _LEG = 8192, 64, 128
+_SMALLEST_ISLAND, _MOST_ISLANDS, _LEG = 8192, 64, 256
+_BOOKS = ["variance", "variance_squares", "overdue"]
 
 
 class Snapshot(NamedTuple):
@@ -60,7 +61,7 @@ class Population:
         edges, self._shares = np.zeros(groups + 1, np.int64), np.empty(groups)
         regroup(particles[LOG_WEIGHT], edges, self._shares)
         self._age = 0  # Steps since the start, over all pieces of the data.
-        self._booked = (0.0, 0.0)  # The whole's variance and its squares, while it is in parts.
+        self._booked = np.zeros(1, TALLY)  # The whole's tally, while it is in parts.
         self._parts = [_cloud(particles, edges, self._shares, self.n, -math.log(self.n))]
 
     @property
@@ -110,29 +111,30 @@ class Population:
             sums = group_sums(part.weights[: part.edges[-1]], part.edges)
             masses.append(sums * math.exp(log_mass - self.log_mass) / (sums.sum() or 1.0))
         latest = drift(np.concatenate(masses), self._shares)
-        variance, squares = self._variance_booked()
-        return Variance(variance + latest, (squares + latest**2) / (len(self._shares) - 1))
+        variance, squares, _ = self._variance_booked()[0]
+        return Variance(
+            float(variance + latest), float(squares + latest**2) / (len(self._shares) - 1)
+        )
 
     def _log_masses(self) -> list[float]:
         tallies = (part.tally[0] for part in self._parts)
         return [t["log_scale"] + math.log(t["total"]) if t["total"] else -math.inf for t in tallies]
 
-    def _variance_booked(self) -> tuple[float, float]:
-        tally = self._parts[0].tally[0]
-        whole = len(self._parts[0].shares)
-        return (tally["variance"], tally["variance_squares"]) if whole else self._booked
+    def _variance_booked(self) -> np.ndarray:
+        first = self._parts[0]
+        return (first.tally if len(first.shares) else self._booked)[_BOOKS]
 
     def _whole(self) -> Cloud:
         particles, edges, log_scale = _joined(self._parts)
         cloud = _cloud(particles, edges, self._shares, self.n, log_scale)
-        cloud.tally["variance"], cloud.tally["variance_squares"] = self._variance_booked()
+        cloud.tally[_BOOKS] = self._variance_booked()
         cloud.tally["ess"] = 0.0  # This makes branching due under every rule that branches.
         return cloud
 
     def _divide(self, n_jobs: int) -> None:
         """Cut the whole, between groups, into islands that aim at sizes as their weights."""
-        self._booked = self._variance_booked()
         (whole,) = self._parts
+        self._booked = whole.tally
         tally, edges, islands = whole.tally[0], whole.edges, len(self._streams)
         cuts = np.searchsorted(edges, np.arange(islands) * tally["count"] / islands)
         cuts = [*cuts, len(edges) - 1]
@@ -243,6 +245,7 @@ def _pooled(summaries: np.ndarray, discrete: bool) -> np.ndarray:
     """The summaries of the whole from those of the islands, which run along the first axis."""
     log_mass = np.logaddexp.reduce(summaries[..., LOG_MASS], axis=0)
     shares = np.exp(summaries[..., LOG_MASS] - log_mass)
+    shares /= shares.sum(axis=0)  # After an outlier, the logs have few digits to spare.
     ess = 1 / (shares**2 / np.maximum(summaries[..., ESS], 1)).sum(axis=0)
     population = summaries[..., POPULATION].sum(axis=0)
     features = np.einsum("kr,krf->rf", shares, summaries[..., FEATURES:])

@@ -96,9 +96,10 @@ def test_a_chain_obeys_its_scheme(scheme):
         assert (abs(result.mean - wrong.mean) > 4.5 * result.mean_stderr).any()
 
 
-def test_a_diffusion_obeys_the_implicit_scheme():
+@pytest.mark.parametrize("scheme", ["implicit", "euler"])
+def test_a_diffusion_obeys_its_scheme(scheme):
     model = PAIRS["diffusion, WhiteNoise"][0]
-    result, _ = assert_agrees(model.replace(scheme="implicit"), SAMPLES)
+    result, _ = assert_agrees(model.replace(scheme=scheme), SAMPLES)
     assert (abs(result.mean - exact(model, SAMPLES).mean) > 4.5 * result.mean_stderr).any()
 
 
@@ -219,7 +220,7 @@ def test_an_outlier_leaves_a_finite_likelihood():
 @pytest.mark.parametrize("branching", ["residual", "systematic", None])
 @few_particles
 def test_threads_and_pieces_change_no_number(long_record, branching):
-    times, options = long_record.times[:150], {"n": 17_000, "rng": 3, "branching": branching}
+    times, options = long_record.times[:270], {"n": 17_000, "rng": 3, "branching": branching}
     whole = mc.particle_filter(MMPP, mc.Events(times, start=0.0), **options)
     first = mc.particle_filter(MMPP, mc.Events(times[:47], start=0.0), n_jobs=2, **options)
     for _ in range(2):  # Going on leaves the earlier result as it was.
@@ -319,6 +320,14 @@ def test_phuket_agrees_with_the_reference(shared_data, reference):
     data = mc.Events(pd.read_csv(shared_data / "phuket.csv").time)
     estimate = mc.particle_filter(model, data, n=30_000, rng=0).estimate
     assert abs(estimate.value - fixed["log_likelihood"]) < 3 * estimate.stderr < 3
+
+
+def test_bursts_after_silences_do_not_inflate_the_standard_error():
+    """Each event lifts the few particles in the busy state, and the next silence kills them."""
+    model = mc.MMPP(mc.MarkovChain([[0, 1], [0.05, 0]], initial=1), [20, 0.3])
+    results = runs(model, mc.Events(np.arange(1.0, 31), start=0.0, end=31.0), 100, n=1000)
+    spread = np.std([result.log_likelihood for result in results], ddof=1)
+    assert 1 / 1.3 < rms([result.estimate.stderr for result in results]) / spread < 1.3
 
 
 @pytest.fixture(scope="module")
