@@ -9,6 +9,7 @@ import pandas as pd
 
 from .._checks import one_of
 from .._errors import InputError, warn
+from .._filter_result import FilterResult
 from .._random import RandomSource, root_seed, stream
 from ..data._events import Events
 from ..data._rows import Rows
@@ -168,6 +169,7 @@ def _score(model: Any, data: Any, method: str, grid: Any, options: dict[str, Any
         return _score_discrete(model, data, method)
     signal = getattr(model, "signal", model)
     continuous = isinstance(signal, Diffusion)
+    result: FilterResult
     if method == "particles" or (
         method == "auto" and continuous and grid is None and signal.dimension > 1
     ):

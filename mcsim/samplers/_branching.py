@@ -83,10 +83,10 @@ def choose_offspring(
             weights[i] += uniforms[i] < rests[i]
         return
     stride = np.uint64(rule.kind == STRATIFIED)
-    length = passed = 0
+    length = passed = np.int64(0)
     for i in range(count):
         length += np.int64(rests[i] * 2.0**_UNIT_BITS + 0.5)
-        unit = np.uint64(min(length >> _UNIT_BITS, count - 1))
+        unit = np.uint64(np.minimum(length >> _UNIT_BITS, count - 1))
         place = np.int64(uniforms[unit * stride] * 2.0**_UNIT_BITS) + 1
         points = ((length - place) >> _UNIT_BITS) + 1
         offspring[i] += points - passed

@@ -159,8 +159,8 @@ def _observation(model: Any, timed: bool) -> tuple[Any, Callable[..., float]]:
     if isinstance(model, WhiteNoise):
         return None, _gaussian(vectorized(model.level))
     if isinstance(model, CMOM):
-        ticks = isinstance(model, TickModel)
-        jump_rates = vectorized(model._directions if ticks else model.jump_rates)
+        given = model._directions if isinstance(model, TickModel) else model.jump_rates
+        jump_rates = vectorized(given)
         return _total_rate(jump_rates), _chosen(jump_rates, False)
     if isinstance(model, MMPP):
         rate = _single_rate(vectorized(model.intensity))

@@ -193,7 +193,7 @@ def _check_size(count: int) -> None:
     check_limit("particles", count, "the branching population, which a smaller r keeps nearer n,")
 
 
-def _room(rows: int, count: int, target: float) -> tuple[np.ndarray, ...]:
+def _room(rows: int, count: int, target: float) -> tuple[Any, Any, Any, Any]:
     """Arrays for `count` particles to grow in. Branching adds at most `target` + 1 at a time."""
     _check_size(count)
     size = min(count + count // 2, current_limits()["particles"]) + math.ceil(target) + SLACK + 2
