@@ -107,3 +107,18 @@ def normal_quantile(u: float) -> float:
     """The standard normal quantile of 2^-54 <= u < 1, to a relative error of 2e-9."""
     s = math.sqrt(1 - _log_of_normal(4 * u * (1 - u)))
     return (2 * u - 1) * _polynomial(_QUANTILE_SERIES, (s - _S_CENTRE) * (1 / _S_RADIUS))
+
+
+_SINE_SERIES = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(9))
+_COSINE_SERIES = tuple((-1) ** k / math.factorial(2 * k) for k in range(10))
+
+
+@jit(forceinline=True)
+def normal_pair(u: float, v: float) -> tuple[float, float]:
+    """Two independent normal draws from two uniform ones in (0, 1), by Box and Muller's method.
+
+    The series are summed at half the angle, where they are good to 1e-13.
+    """
+    radius, half = math.sqrt(-2 * _log_of_normal(u)), math.pi * (v - 0.5)
+    sine, cosine = half * _polynomial(_SINE_SERIES, half**2), _polynomial(_COSINE_SERIES, half**2)
+    return radius * (cosine - sine) * (cosine + sine), 2 * radius * sine * cosine

@@ -49,12 +49,12 @@ def regression_terms(x: float, x_next: float, p: Any) -> tuple[float, ...]:
     They span the paper's z1 to z6, but use u = x − centre and the move, which do not cancel.
     """
     w, u, move = exp(-2 * log_power(x, p.gamma)), x - p.centre, x_next - x
-    return w, w * u, w * u * u, w * move, w * u * move, w * move * move
+    return w * u * u, w * u * move, w * move * move, w, w * u, w * move
 
 
 def _unweighted_terms(x: float, x_next: float, p: Any) -> tuple[float, ...]:
     u, move = x - p.centre, x_next - x
-    return 1.0, u, u * u, move, u * move, move * move
+    return u * u, u * move, move * move, 1.0, u, move
 
 
 class Regression:
@@ -64,15 +64,20 @@ class Regression:
 
     def __init__(self, chain: MeanReverting, gaps: Gaps, space: Space) -> None:
         self._space, self._dt, self._steps = space, chain.dt, int(gaps.steps.sum())
-        self._centre = float(gaps.starts.mean())
+        # About a known mean only the first three statistics count, and the third is for sigma.
+        self._centre = float(gaps.starts.mean()) if space.free["mean"] else chain.mean
+        used = 6 if space.free["mean"] else 3 if space.free["sigma"] else 2
         self.p = pack({"gamma": chain.gamma, "centre": self._centre})
         terms = regression_terms if chain.gamma else _unweighted_terms
-        self._sum = StepSum(lambda k, x, y, p: terms(x, y, p), "|x|^(-2 gamma)", vector=False)
+        term = lambda k, x, y, p: terms(x, y, p)[:used]
+        self._sum, self._used = StepSum(term, "|x|^(-2 gamma)", vector=False), used
 
     def terms(self, params: Params) -> Summed:
         return lambda paths, first, weights: self._sum.values(paths, first, self.p, weights)
 
     def expected(self, params: Params, z: np.ndarray, sample: Sample) -> Expected:
+        z = z[: self._used]
+
         def q(params: Params) -> float:
             return self._coefficients(params) @ z - self._steps * math.log(params["sigma"])
 
@@ -86,18 +91,18 @@ class Regression:
         """The multiples of the statistics that make up Σ w·(move − a + b·u)²."""
         b = params["rate"] * self._dt
         a = b * (params["mean"] - self._centre)
-        return np.array([a * a, -2 * a * b, b * b, -2 * a, 2 * b, 1])
+        return np.array([b * b, 2 * b, 1, a * a, -2 * a * b, -2 * a])[: self._used]
 
     def _coefficients(self, params: Params) -> np.ndarray:
         return self._squares(params) / (-2 * params["sigma"] ** 2 * self._dt)
 
     def _regress(self, params: Params, z: np.ndarray) -> Params:
-        w, wu, wuu, wm, wum, wmm = z
+        wuu, wum, wmm, w, wu, wm = np.pad(z, (0, 6 - len(z)))
         free, best = self._space.free, dict(params)
-        level, pull = params["mean"] - self._centre, params["rate"] * self._dt
+        pull = params["rate"] * self._dt
         if free["rate"]:
             # With the mean free the line passes through the weighted means; else through (θ, 0).
-            u0, m0 = (wu / w, wm / w) if free["mean"] else (level, 0.0)
+            u0, m0 = (wu / w, wm / w) if free["mean"] else (0.0, 0.0)
             spread = wuu - 2 * u0 * wu + u0**2 * w
             if not spread > 1e-12 * wuu:
                 raise InputError("the series does not vary enough to show a rate")

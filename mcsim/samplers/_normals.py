@@ -8,7 +8,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from .._compile import jit
-from .._vector_math import normal_quantile
+from .._vector_math import normal_pair, normal_quantile
 
 #: How many generators run side by side. Part of the definition of every seeded result.
 LANES = 64
@@ -52,7 +52,11 @@ def _to_normal(values: np.ndarray) -> None:
 def fill_normal(words: np.ndarray, out: np.ndarray) -> None:
     """As `fill_uniform`, with standard normal draws."""
     fill_uniform(words, out)
-    _to_normal(out)
+    half = len(out) // 2
+    first, second = out[:half], out[half:]
+    for i in range(half):
+        first[i], second[i] = normal_pair(first[i], second[i])
+    _to_normal(out[2 * half :])
 
 
 @intrinsic

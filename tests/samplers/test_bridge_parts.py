@@ -24,7 +24,9 @@ def test_each_lane_is_numpys_sfc64():
 def test_draws_are_normal():
     out = np.empty(1_000_001)
     fill_normal(random_words(np.random.default_rng(1), 3, LANES), out)
-    assert stats.kstest(out, "norm").pvalue > 1e-3
+    first, second = out[:500_000], out[500_000:-1]
+    for draws in (out, (first + second) / 2**0.5, (first - 2 * second) / 5**0.5):
+        assert stats.kstest(draws, "norm").pvalue > 1e-3
 
 
 def test_scrambled_points_keep_one_in_each_stratum():
