@@ -103,9 +103,11 @@ def _weigh_pairs(
     i: np.ndarray, j: np.ndarray, kernels: np.ndarray, w: np.ndarray, v: np.ndarray
 ) -> tuple[np.ndarray, ...]:
     """The pairs of positive weight, with their weights; the arguments are overwritten."""
+    for pair in range(len(i)):
+        kernels[pair] *= w[i[pair]] * v[j[pair]]
     kept = 0
     for pair in range(len(i)):
-        weight = kernels[pair] * w[i[pair]] * v[j[pair]]
+        weight = kernels[pair]
         i[kept], j[kept], kernels[kept] = i[pair], j[pair], weight
         kept += weight > 0
     return i[:kept], j[:kept], kernels[:kept]

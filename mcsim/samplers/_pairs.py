@@ -133,16 +133,18 @@ def _keep_near(
 ) -> tuple[np.ndarray, ...]:
     """The candidates within reach, by their original indices, and the kernel at each."""
     size = np.int64(len(left))
+    distances, values = np.empty(size), np.ones(size)
     for c in range(len(x)):
+        # The loads get a pass of their own, where none has to wait for the one before.
+        for pair in range(size):
+            distances[pair] = abs(x[c, left[pair]] - points[right[pair], c])
         kept = np.uint64(0)
         for pair in range(size):
-            i, slot = left[pair], right[pair]
-            left[kept], right[kept] = i, slot
-            kept += np.uint64(abs(x[c, i] - points[slot, c]) < 1)
+            u = distances[pair]
+            left[kept], right[kept] = left[pair], right[pair]
+            values[kept] = values[pair] * (constant + u * (linear + u * square))
+            kept += np.uint64(u < 1)
         size = np.int64(kept)
-    values = np.ones(size)
-    for c in range(len(x)):
-        for pair in range(size):
-            u = abs(x[c, left[pair]] - points[right[pair], c])
-            values[pair] *= constant + u * (linear + u * square)
-    return left[:size], order[right[:size]], values
+    for pair in range(size):
+        right[pair] = order[right[pair]]
+    return left[:size], right[:size], values[:size]
