@@ -45,6 +45,7 @@ def plot_histogram(
         truths = [(truths[0][0], "black")]
     for i, (truth, colour) in enumerate(truths):
         ax.axvline(truth, color=colour, label=None if i else "truth", **_TRUTH)
+    ax.locator_params(axis="x", nbins=5)  # A narrow distribution has long tick labels.
     return _finish(ax, name, "density")
 
 
