@@ -69,18 +69,20 @@ def choose_offspring(
         else 1.0
     )
     log_scale, log_each, per_weight = -math.log(average), math.log(each), 1 / each
+    apart = rule.kind == RESIDUAL
     for i in range(count):
         weight = weights[i] * scale
-        stays, uniforms[i] = _stays(rule, weight, uniforms[i])
+        stays, uniform = _stays(rule, weight, uniforms[i])
         expected = 1.0 if stays else weight * per_weight
         whole = np.floor(expected)
-        offspring[i], rests[i] = np.int32(whole), expected - whole
+        if apart:
+            whole += 1.0 if uniform < expected - whole else 0.0
+        else:
+            uniforms[i], rests[i] = uniform, expected - whole
+        offspring[i] = np.int32(whole)
         weights[i] = weight if stays else whole * each
         log_weights[i] = log_weights[i] + log_scale if stays else log_each
-    if rule.kind == RESIDUAL:
-        for i in range(count):
-            offspring[i] += uniforms[i] < rests[i]
-            weights[i] += uniforms[i] < rests[i]
+    if apart:
         return
     stride = np.uint64(rule.kind == STRATIFIED)
     length = passed = np.int64(0)

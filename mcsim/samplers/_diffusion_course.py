@@ -16,8 +16,8 @@ from ..models._ticks import TickModel
 from ..models._timeline import Timeline
 from ._course import Course
 from ._diffusion_steps import noise_count, step_error, step_limit, stepper, workspace
-from ._normals import fill_normal
-from ._particle_loop import LOG_WEIGHT, RATE, STATE, draw_words, particle_loop
+from ._normals import draw_words, fill_normal
+from ._particle_loop import LOG_WEIGHT, RATE, STATE, particle_loop
 from ._vectorize import vectorized
 
 #: By default a step is no longer than this many mean gaps between events.

@@ -14,13 +14,13 @@ from .._limits import check_limit
 from .._vectors import borrow, flatten
 from ..models._diffusion import Diffusion
 from ..models._diffusion_terms import tabulate_terms, term_count
-from ._normals import LANES, fill_normal, random_words
+from ._normals import draw_words, fill_normal
 
 #: The default Euler step, as a share of the signal's time scale and of the time simulated.
 _OF_TIME_SCALE, _OF_SPAN = 0.01, 0.005
 _MOST_STEPS = 1e9
-#: How many normals are drawn at a time.
-_DRAWS = 2**16
+#: How many normals are drawn at a time, and how many times before Python can see a Ctrl-C.
+_DRAWS, _REFILLS = 2**13, 1024
 
 
 def noise_count(signal: Diffusion) -> int:
@@ -181,9 +181,8 @@ def walker(signal: Diffusion) -> Callable[..., None]:
         x, before, work = paths[:, 0].flatten(), np.empty(n * d), workspace(signal)
         interval = k = 0
         while interval < len(steps):
-            fill_normal(random_words(rng, 3, LANES), z.reshape(-1))
             with np.errstate(all="ignore"):
-                interval, k = run(paths, x, before, most, steps, dt, z, p, work, interval, k)
+                interval, k = run(paths, x, before, most, steps, dt, z, p, work, rng, interval, k)
             if k < 0:
                 raise step_error(signal, before.reshape(n, d)[np.isfinite(x).argmin() // d])
 
@@ -191,7 +190,7 @@ def walker(signal: Diffusion) -> Callable[..., None]:
 
 
 def _walk_kernel(signal: Diffusion) -> Callable[..., tuple[int, int]]:
-    """Go on from step k of an interval until the draws run out, and say where; k < 0 is failure.
+    """Go on from step k of an interval for `_REFILLS` fills of z, and say where; k < 0 is failure.
 
     The paths take each step together, so that the loop over them vectorises.
     """
@@ -205,8 +204,8 @@ def _walk_kernel(signal: Diffusion) -> Callable[..., tuple[int, int]]:
 
     advance = scalar if d == 1 else vector
 
-    def kernel(paths, x, before, most, steps, dt, z, p, work, interval, k):  # type: ignore[no-untyped-def]
-        x, z, work, used = borrow(x), borrow(z), borrow(work), 0
+    def kernel(paths, x, before, most, steps, dt, z, p, work, rng, interval, k):  # type: ignore[no-untyped-def]
+        x, z, work, used, fills = borrow(x), borrow(z), borrow(work), len(z), 0
         while interval < len(most):
             if k == most[interval]:
                 interval, k = interval + 1, 0
@@ -214,7 +213,10 @@ def _walk_kernel(signal: Diffusion) -> Callable[..., tuple[int, int]]:
                     paths[i // d, interval, i % d] = x[i]
                 continue
             if used == len(z):
-                break
+                if fills == _REFILLS:
+                    break
+                fill_normal(draw_words(rng), z.reshape(-1))
+                used, fills = 0, fills + 1
             for i in range(len(x)):
                 before[i] = x[i]
             draws = z[used]

@@ -6,17 +6,36 @@ from typing import Any
 import numpy as np
 from numba import types
 from numba.extending import intrinsic
+from numba.np.random.generator_core import next_uint64
 
 from .._compile import jit
 from .._vector_math import normal_pair, normal_quantile
 
 #: How many generators run side by side. Part of the definition of every seeded result.
 LANES = 64
+_SPLITMIX = tuple(map(np.uint64, (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB)))
 
 
 def random_words(rng: np.random.Generator, *shape: int) -> np.ndarray:
     """Random 64-bit words, to seed `fill_normal` or to scramble `fill_sobol_normal`."""
     return rng.bit_generator.random_raw(shape)
+
+
+@jit
+def draw_words(rng: np.random.Generator) -> np.ndarray:
+    """The seed of one bulk draw inside a kernel: three words, each stretched by SplitMix64.
+
+    Drawing them all would cost as much as moving a hundred particles.
+    """
+    words = np.empty((3, LANES), np.uint64)
+    for row in range(3):
+        start = next_uint64(rng.bit_generator)
+        for lane in range(LANES):
+            word = start + np.uint64(lane) * _SPLITMIX[0]
+            word = (word ^ (word >> np.uint64(30))) * _SPLITMIX[1]
+            word = (word ^ (word >> np.uint64(27))) * _SPLITMIX[2]
+            words[row, lane] = word ^ (word >> np.uint64(31))
+    return words
 
 
 @jit(forceinline=True)

@@ -5,13 +5,13 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba.np.random.generator_core import next_uint64
 
 from .. import _vector_math
 from .._compile import compiled, jit
+from .._vectors import borrow
 from ._branching import SLACK, Rule, choose_offspring, is_due, list_parents
 from ._genealogy import LARGEST_DRIFT, PATIENCE, drift, regroup
-from ._normals import LANES, fill_uniform
+from ._normals import draw_words, fill_uniform
 
 #: The rows of an array of particles. A vector state takes the rows from STATE on.
 LOG_WEIGHT, RATE, STATE = range(3)
@@ -23,7 +23,6 @@ _FEW_STATES = 12
 #: Between rows, particles branch once the largest log weight has gained this much on their mean.
 _LARGEST_GAIN = 1.0
 _MAGNITUDE = 2**63 - 1
-_SPLITMIX = tuple(map(np.uint64, (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB)))
 
 TALLY = np.dtype(
     [
@@ -74,6 +73,7 @@ def particle_loop(advance: Callable[..., None]) -> Callable[..., None]:
         discrete: bool,
         rng: np.random.Generator,
     ) -> None:
+        cloud, inputs = borrow(cloud), borrow(inputs)
         tally, first_row = cloud.tally[0], row
         while tally["step"] < stop and _renew(cloud, rule, rng):
             particles, count = cloud.particles[tally["side"]], tally["count"]
@@ -92,22 +92,6 @@ def particle_loop(advance: Callable[..., None]) -> Callable[..., None]:
                 row += 1
 
     return compiled(loop, fastmath={"contract"})
-
-
-@jit
-def draw_words(rng: np.random.Generator) -> np.ndarray:
-    """The seed of one bulk draw by `fill_uniform` or `fill_normal`: three words, each
-    stretched by SplitMix64, as drawing them all would cost as much as moving a hundred particles.
-    """
-    words = np.empty((3, LANES), np.uint64)
-    for row in range(3):
-        start = next_uint64(rng.bit_generator)
-        for lane in range(LANES):
-            word = start + np.uint64(lane) * _SPLITMIX[0]
-            word = (word ^ (word >> np.uint64(30))) * _SPLITMIX[1]
-            word = (word ^ (word >> np.uint64(27))) * _SPLITMIX[2]
-            words[row, lane] = word ^ (word >> np.uint64(31))
-    return words
 
 
 @jit

@@ -17,7 +17,7 @@ from ..models._validation import float_array
 from ._diffusion_steps import step_limit, walker
 from ._weighted_mean import weighted_mean
 
-_BLOCK = 1024
+_BLOCK = 4096
 #: The default number of recorded intervals, which halves, thirds, tenths and the like all divide.
 _INTERVALS = 120
 
