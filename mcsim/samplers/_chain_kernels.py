@@ -15,10 +15,11 @@ class ChainKernels:
     """The loops over one chain's functions. They serve for every value of its parameters."""
 
     def __init__(self, chain: DiscreteChain, dimension: int, vector: bool) -> None:
+        functions: tuple[Any, ...]
         functions = chain.step, chain.log_density, chain.reverse_step, chain.reverse_log_density
-        self._step, self._log_density, self._reverse_step, self._reverse_log_density = (
-            functions if isinstance(chain, MeanReverting) else map(vectorized, functions)
-        )
+        if not isinstance(chain, MeanReverting):
+            functions = tuple(map(vectorized, functions))
+        self._step, self._log_density, self._reverse_step, self._reverse_log_density = functions
         self._vector_noise = vector or chain.draws is not None
         self.vector = vector
         self.draws = chain.draws or dimension
