@@ -8,13 +8,14 @@ import keyword
 from collections import namedtuple
 from collections.abc import Mapping
 from functools import cache
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
 from ._checks import finite
 from ._errors import InputError
 
+_FILLER = "no_params"
 _PREFIX = "Params"
 _SEPARATOR = "ǀ"  # A letter to Python, yet in nobody's parameter names.
 
@@ -45,7 +46,7 @@ class FrozenParams(Mapping[str, Any]):
 
 def pack(params: Mapping[str, Any]) -> Any:
     """`params` as the argument ``p``. Numba cannot pass an empty tuple, so that gets a filler."""
-    params = params or {"no_params": 0.0}
+    params = params or {_FILLER: 0.0}
     return _tuple_type(tuple(params))(*params.values())
 
 
@@ -72,7 +73,14 @@ def _value(name: str, value: Any) -> Any:
 
 @cache
 def _tuple_type(names: tuple[str, ...]) -> Any:
-    return namedtuple(_SEPARATOR.join((_PREFIX, *names)), names, module=__name__)
+    name = _SEPARATOR.join((_PREFIX, *names))
+    members = {"__slots__": (), "__module__": __name__, "__getattr__": _missing}
+    return type(name, (namedtuple(name, names),), members)
+
+
+def _missing(p: Any, name: str) -> NoReturn:
+    known = ", ".join(field for field in p._fields if field != _FILLER) or "nothing"
+    raise AttributeError(f"p.{name} is not a parameter; p holds {known}", name=name, obj=p)
 
 
 def __getattr__(name: str) -> Any:

@@ -6,9 +6,9 @@ from dataclasses import KW_ONLY, dataclass, field, fields
 from typing import Any, Self
 
 from .._checks import count, finite, non_negative, one_of, positive
-from .._errors import InputError
 from .._params import FrozenParams, pack
 from .._vector_math import exp, log
+from ._validation import check_function
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,12 +46,11 @@ class DiscreteChain:
         object.__setattr__(self, "params", FrozenParams(self.params))
         if self.draws is not None:
             object.__setattr__(self, "draws", count("draws", self.draws))
-        names = ["step", "log_density"]
+        check_function("step", self.step, "k, x, z, p")
+        check_function("log_density", self.log_density, "k, x, x_next, p")
         if self.reverse_step is not None or self.reverse_log_density is not None:
-            names += ["reverse_step", "reverse_log_density"]
-        for name in names:
-            if not callable(getattr(self, name)):
-                raise InputError(f"{name} must be a function, not {getattr(self, name)!r}")
+            check_function("reverse_step", self.reverse_step, "k, x_next, z, p")
+            check_function("reverse_log_density", self.reverse_log_density, "k, x_next, x, p")
 
     @property
     def _p(self) -> Any:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError
+from ._validation import check_function
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +35,7 @@ class Region:
             raise InputError(
                 f"a Region needs lower < upper in each coordinate, not {lower} and {upper}"
             )
-        if self.contains is not None and not callable(self.contains):
-            raise InputError(f"contains must be a function, not {self.contains!r}")
+        if self.contains is not None:
+            check_function("contains", self.contains, "x, p")
         object.__setattr__(self, "lower", lower.tolist())
         object.__setattr__(self, "upper", upper.tolist())

@@ -12,6 +12,7 @@ from .._errors import InputError, warn
 from .._vectors import borrow, flatten
 from ..models._discrete_chain import DiscreteChain, MeanReverting
 from ..models._gaps import Gaps, observed_gaps, one_gap
+from ..models._validation import check_function
 from ._gaussian_bridge import gaussian_expectation, gaussian_log_densities
 from ._quadrature import Functional, Integral, Quadrature
 
@@ -35,8 +36,7 @@ def exact_bridge(
     returns several numbers.
     """
     gaps = one_gap(chain, start, end, steps, first_step)
-    if not callable(f):
-        raise InputError(f"f must be a function, not {f!r}")
+    check_function("f", f, "x, x_next, p")
     mean = expected_sum(chain, gaps, partial(elementwise(f), p=chain._p))
     return float(mean[0]) if len(mean) == 1 else mean
 

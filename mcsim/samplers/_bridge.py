@@ -17,6 +17,7 @@ from .._limits import check_limit
 from .._random import RandomSource, root_seed, stream
 from ..models._discrete_chain import DiscreteChain
 from ..models._gaps import STEP_BYTES, Gaps, one_gap
+from ..models._validation import check_function
 from ._chain_kernels import ChainKernels
 from ._clouds import draw_cloud
 from ._legs import Leg, plan_legs, run_reverse
@@ -70,7 +71,7 @@ def bridge_expectation(
         n_jobs: The number of threads. The result does not depend on it.
     """
     gaps = one_gap(chain, start, end, steps, first_step)
-    _require_function("f", f)
+    check_function("f", f, "path, p" if whole_path else "x, x_next, p")
     f, p = vectorized(f), chain._p
     if whole_path:
         request = Request(of_pairs=partial(PathFunction(f, vector=gaps.vector), p=p))
@@ -132,7 +133,7 @@ def reverse_expectation(
     if not isinstance(end, np.ndarray | list | tuple) and not np.isscalar(end):
         raise InputError(f"end must be a state, not {end!r}")
     gaps = one_gap(chain, end, end, steps, first_step)
-    _require_function("g", g)
+    check_function("g", g, "x, p")
     n, steps, first, p = count("n", n, least=2), int(gaps.steps[0]), int(gaps.first[0]), chain._p
     check_limit("paths", n, "reverse_expectation")
     kernels = ChainKernels(chain, gaps.dimension, gaps.vector)
@@ -184,11 +185,6 @@ def _estimate(
     if len(mean) and log_density[0] == -math.inf:
         raise InputError(f"{gaps.describe(0)} is impossible")
     return Meeting(log_density[0], mean, math.nan, 0, error=np.zeros((len(mean), len(mean))))
-
-
-def _require_function(name: str, function: object) -> None:
-    if not callable(function):
-        raise InputError(f"{name} must be a function, not {function!r}")
 
 
 def _plain(values: np.ndarray) -> Any:

@@ -213,6 +213,29 @@ def test_nan_from_a_users_function_gives_its_arguments():
         mc.bridge_expectation(chain, square, rng=0, **OU_BRIDGE)
 
 
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda f: mc.DiscreteChain(f, own_ou().log_density), "step must take .k, x, z, p"),
+        (lambda f: mc.DiscreteChain(own_ou().step, f), "log_density must take .k, x, x_next, p"),
+        (lambda f: mc.bridge_expectation(OU, f, **OU_BRIDGE), "f must take .x, x_next, p"),
+        (lambda f: mc.bridge_expectation(OU, f, whole_path=True, **OU_BRIDGE), "take .path, p"),
+        (lambda f: mc.exact_bridge(OU, f, **OU_BRIDGE), "f must take .x, x_next, p"),
+        (lambda f: mc.reverse_expectation(OU, f, end=1.0, steps=2), "g must take .x, p"),
+        (lambda f: mc.Region(0, 1, contains=f), "contains must take .x, p"),
+    ],
+)
+def test_a_function_with_the_wrong_arguments_is_told_the_right_ones(call, message):
+    with pytest.raises(mc.InputError, match=message):
+        call(lambda x: x)
+
+
+def test_a_misspelt_parameter_is_named_beside_the_known_ones():
+    message = r"p\.sgima is not a parameter; p holds .*sigma"
+    with pytest.warns(mc.McsimWarning), pytest.raises(AttributeError, match=message):
+        mc.exact_bridge(OU, lambda x, y, p: p.sgima * x, **OU_BRIDGE)
+
+
 def test_simulated_paths_have_the_chains_law():
     paths = mc.simulate(PLANE, start=[0.2, -0.1], steps=3, n=100_000, rng=13).reshape(100_000, -1)
     mean, covariance = linear_law([0.2, -0.1], [(SLOPE, 0, LOADING)] * 3)
