@@ -1,4 +1,7 @@
-"""Scalar functions without branches or library calls, so that loops over them vectorise."""
+"""Scalar functions without branches or library calls, so that loops over them vectorise.
+
+Integers become floats by way of their bits, since AVX2 cannot convert 64-bit ones.
+"""
 
 import math
 from collections.abc import Callable
@@ -18,6 +21,7 @@ _LN2_LOW = 1.9082149292705877e-10
 _EXP_SERIES = tuple(1 / math.factorial(k) for k in range(13))
 _ATANH_SERIES = tuple(2 / (2 * k + 1) for k in range(10))
 _SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+_ONE_BITS = 1023 << 52
 _SMALLEST_NORMAL = 2.0**-1022
 
 
@@ -52,6 +56,12 @@ def _polynomial(context: Any, coefficients: Any, x: Any) -> Any:
 
 
 @jit(forceinline=True)
+def open_unit(word: int) -> float:
+    """The top 52 bits of an unsigned `word`, plus a half, as a number strictly between 0 and 1."""
+    return _from_bits(np.int64(word >> np.uint64(12)) | _ONE_BITS) - (1 - 2.0**-53)
+
+
+@jit(forceinline=True)
 def exp(x: float) -> float:
     """e^x to a relative error of 1e-15, with NaN, overflow and underflow as in NumPy."""
     clipped = min(max(x, -746.0), 710.0)
@@ -67,8 +77,9 @@ def exp(x: float) -> float:
 @jit(forceinline=True)
 def _log_of_normal(x: float) -> float:
     """log x for a finite x of at least 2^-1022: x = 2^k m, and log m = 2 atanh((m-1)/(m+1))."""
-    k = (_bits(x) - _SQRT_HALF_BITS) >> 52
-    m = _from_bits(_bits(x) - (k << 52))
+    biased = np.int64(np.uint64(_bits(x) + _ONE_BITS - _SQRT_HALF_BITS) >> np.uint64(52))
+    m = _from_bits(_bits(x) + _ONE_BITS - (biased << 52))
+    k = _from_bits(_bits(2.0**52) + biased) - (2.0**52 + 1023)
     s = (m - 1) / (m + 1)
     return k * math.log(2) + s * _polynomial(_ATANH_SERIES, s * s)
 

@@ -6,12 +6,16 @@ from functools import lru_cache
 
 import numpy as np
 
+from .._compile import jit
 from .._threads import thread_map
 from ._legs import Leg
 from ._normals import LANES, fill_normal, fill_sobol_normal, random_words, sobol_points
 
-#: The paths that are drawn together, from one seed. They stay in the processor's cache.
+#: The paths whose noise comes from one seed. Part of the definition of every seeded result.
 CHUNK = 8192
+#: Chunks are walked together, up to this many draws: fewer calls keep threads from queueing for
+#: the GIL, and the paths still fit in the processor's cache.
+_BLOCK_DRAWS = 2**19
 
 # glibc hands large blocks back to the system, and pays for fresh pages at every use, until it has
 # once freed a larger one. Freeing this untouched block halves the time of a bridge.
@@ -50,23 +54,24 @@ def draw_cloud(
 ) -> Cloud:
     """Draw n paths: independently, or as `scrambles` Sobol sets that lie end to end."""
     noise = _sobol_noise(leg, n, scrambles, rng) if scrambles else _plain_noise(leg, n, rng)
+    size = max(CHUNK, _BLOCK_DRAWS >> max(leg.draws - 1, 7).bit_length())
 
-    def chunk(start: int) -> list[np.ndarray]:
-        paths, log_weights = leg.run(noise(start, min(CHUNK, n - start)))
+    def block(start: int) -> list[np.ndarray]:
+        paths, log_weights = leg.run(noise(start, min(size, n - start)))
         nothing = np.empty((0, len(log_weights)))
         sums = summed(paths, leg.first, log_weights) if summed and leg.steps else nothing
         return [paths[leg.tip], log_weights, sums, paths if keep_paths else nothing]
 
-    pieces = chunk(0)
-    if n <= CHUNK:
+    pieces = block(0)
+    if n <= size:
         return Cloud(*pieces)
     arrays = [np.empty((*piece.shape[:-1], n)) for piece in pieces]
 
     def store(start: int) -> None:
-        for array, piece in zip(arrays, chunk(start) if start else pieces, strict=True):
-            array[..., start : start + CHUNK] = piece
+        for array, piece in zip(arrays, block(start) if start else pieces, strict=True):
+            array[..., start : start + size] = piece
 
-    thread_map(store, range(0, n, CHUNK), n_jobs)
+    thread_map(store, range(0, n, size), n_jobs)
     return Cloud(*arrays)
 
 
@@ -75,10 +80,27 @@ def _plain_noise(leg: Leg, n: int, rng: np.random.Generator) -> Callable[[int, i
 
     def noise(start: int, size: int) -> np.ndarray:
         z = np.empty((leg.draws, size))
-        fill_normal(words[start // CHUNK], z.reshape(-1))
+        _fill_chunks(words[start // CHUNK :], z)
         return z
 
     return noise
+
+
+@jit
+def _fill_chunks(words: np.ndarray, z: np.ndarray) -> None:
+    """Fill each CHUNK columns of `z` with normal draws from their own `words`."""
+    draws, n = z.shape
+    if n <= CHUNK:
+        fill_normal(words[0], z.reshape(-1))
+        return
+    scratch = np.empty(draws * CHUNK)
+    for chunk, start in enumerate(range(0, n, CHUNK)):
+        width = min(CHUNK, n - start)
+        fill_normal(words[chunk], scratch[: draws * width])
+        for j in range(draws):
+            source, row = scratch[j * width :], z[j, start:]
+            for i in range(width):
+                row[i] = source[i]
 
 
 def _sobol_noise(

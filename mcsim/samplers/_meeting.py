@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from .._checks import count, one_of
+from .._compile import jit
 from .._errors import InputError, SamplingError
 from .._limits import check_limit
 from .._random import stream
 from .._threads import thread_map
+from .._vector_math import exp
 from ._clouds import Cloud, Summed, draw_cloud
 from ._join import GridJoin, PairJoin, join
 from ._legs import Leg, Legs
@@ -184,18 +186,34 @@ def _place(
     Steering tilts the two sets of weights in opposite ways. The tilts cancel in a pair, so they
     are removed: that keeps the weights in range, and the bias as small as at the chain's mode.
     """
-    points = cloud.tips - legs.centre[:, None]
-    weights = cloud.log_weights
-    for slope, row in zip(legs.tilt, points, strict=True):
-        if slope:
-            weights += sign * slope * row
+    line, weights = len(whiten) == 1, cloud.log_weights
+    scale = whiten[0, 0] if line else 1.0
+    points = _centre(cloud.tips, legs.centre, scale, sign * legs.tilt, weights)
     largest = max(weights.max(), -1e300)
-    weights -= largest
-    if len(points) == 1:
-        points *= whiten
-    else:
-        points = whiten @ points
-    return points, np.exp(weights, out=weights), largest
+    _exponentiate(weights, largest)
+    return points if line else whiten @ points, weights, largest
+
+
+@jit
+def _centre(
+    tips: np.ndarray, centre: np.ndarray, scale: float, tilt: np.ndarray, log_weights: np.ndarray
+) -> np.ndarray:
+    """scale · (tips − centre). Also adds tilt · (tips − centre) to `log_weights`."""
+    points = np.empty(tips.shape)
+    for c in range(len(tips)):
+        source, row, middle, slope = tips[c], points[c], centre[c], tilt[c]
+        for i in range(len(row)):
+            row[i] = (source[i] - middle) * scale
+        if slope:
+            for i in range(len(row)):
+                log_weights[i] += slope * (source[i] - middle)
+    return points
+
+
+@jit
+def _exponentiate(logs: np.ndarray, offset: float) -> None:
+    for i in range(len(logs)):
+        logs[i] = exp(logs[i] - offset)
 
 
 def _average(

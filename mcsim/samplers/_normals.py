@@ -9,7 +9,7 @@ from numba.extending import intrinsic
 from numba.np.random.generator_core import next_uint64
 
 from .._compile import jit
-from .._vector_math import normal_pair, normal_quantile
+from .._vector_math import normal_pair, normal_quantile, open_unit
 
 #: How many generators run side by side. Part of the definition of every seeded result.
 LANES = 64
@@ -38,12 +38,6 @@ def draw_words(rng: np.random.Generator) -> np.ndarray:
     return words
 
 
-@jit(forceinline=True)
-def _open_unit(word: int) -> float:
-    """The top 52 bits of `word` as a number strictly between 0 and 1."""
-    return (np.int64(word >> np.uint64(12)) + 0.5) * 2.0**-52
-
-
 @jit
 def fill_uniform(words: np.ndarray, out: np.ndarray) -> None:
     """Fill the flat array `out` from LANES copies of NumPy's SFC64, which then vectorise.
@@ -58,7 +52,7 @@ def fill_uniform(words: np.ndarray, out: np.ndarray) -> None:
             a[i] = b[i] ^ (b[i] >> np.uint64(11))
             b[i] = c[i] + (c[i] << np.uint64(3))
             c[i] = ((c[i] << np.uint64(24)) | (c[i] >> np.uint64(40))) + word
-            part[i] = _open_unit(word)
+            part[i] = open_unit(word)
 
 
 @jit
@@ -114,5 +108,5 @@ def fill_sobol_normal(points: np.ndarray, words: np.ndarray, first: int, out: np
                 x = x * (k2 | one) + k3
                 x ^= x * (k4 << one)
                 x ^= x * (k5 << one)
-                part[i] = _open_unit(_reverse_bits(x))
+                part[i] = open_unit(_reverse_bits(x))
         _to_normal(out[j])

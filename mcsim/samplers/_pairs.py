@@ -132,19 +132,22 @@ def _keep_near(
     square: float,
 ) -> tuple[np.ndarray, ...]:
     """The candidates within reach, by their original indices, and the kernel at each."""
-    size = np.int64(len(left))
-    distances, values = np.empty(size), np.ones(size)
+    values = np.ones(0)
     for c in range(len(x)):
         # The loads get a pass of their own, where none has to wait for the one before.
-        for pair in range(size):
+        distances = np.empty(len(left))
+        for pair in range(len(left)):
             distances[pair] = abs(x[c, left[pair]] - points[right[pair], c])
-        kept = np.uint64(0)
-        for pair in range(size):
-            u = distances[pair]
-            left[kept], right[kept] = left[pair], right[pair]
-            values[kept] = values[pair] * (constant + u * (linear + u * square))
-            kept += np.uint64(u < 1)
-        size = np.int64(kept)
-    for pair in range(size):
+        near, kept = np.empty(len(left), np.uint32), np.uint64(0)
+        for pair in range(len(left)):
+            near[kept] = pair
+            kept += np.uint64(distances[pair] < 1)
+        i, j, kernels = np.empty(kept, np.uint32), np.empty(kept, np.uint32), np.empty(kept)
+        for k, pair in enumerate(near[:kept]):
+            u, so_far = distances[pair], values[pair] if c else 1.0
+            i[k], j[k] = left[pair], right[pair]
+            kernels[k] = so_far * (constant + u * (linear + u * square))
+        left, right, values = i, j, kernels
+    for pair in range(len(right)):
         right[pair] = order[right[pair]]
-    return left[:size], right[:size], values[:size]
+    return left, right, values
