@@ -1,6 +1,6 @@
 """Scalar functions without branches or library calls, so that loops over them vectorise.
 
-Integers become floats by way of their bits, since AVX2 cannot convert 64-bit ones.
+Integers and floats are converted by way of their bits, since AVX2 cannot convert 64-bit ones.
 """
 
 import math
@@ -22,6 +22,7 @@ _EXP_SERIES = tuple(1 / math.factorial(k) for k in range(13))
 _ATANH_SERIES = tuple(2 / (2 * k + 1) for k in range(10))
 _SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 _ONE_BITS = 1023 << 52
+_ROUNDER = 1.5 * 2.0**52  # Adding it leaves no bits for a fraction.
 _SMALLEST_NORMAL = 2.0**-1022
 
 
@@ -62,16 +63,22 @@ def open_unit(word: int) -> float:
 
 
 @jit(forceinline=True)
+def nearest_integer(x: float) -> int:
+    """The integer nearest to an x of magnitude below 2^51."""
+    return _bits(x + _ROUNDER) - _bits(_ROUNDER)
+
+
+@jit(forceinline=True)
 def exp(x: float) -> float:
     """e^x to a relative error of 1e-15, with NaN, overflow and underflow as in NumPy."""
-    clipped = min(max(x, -746.0), 710.0)
-    k = np.floor(clipped * (1 / math.log(2)) + 0.5)
-    series = _polynomial(_EXP_SERIES, clipped - k * _LN2_HIGH - k * _LN2_LOW)
+    x = -746.0 if x < -746.0 else x  # Unlike max and min, these keep a NaN.
+    x = 710.0 if x > 710.0 else x
+    k = x * (1 / math.log(2)) + _ROUNDER - _ROUNDER
+    series = _polynomial(_EXP_SERIES, x - k * _LN2_HIGH - k * _LN2_LOW)
     # 2^k is applied in two halves, since it can itself be out of range.
-    whole = _bits(k + 1.5 * 2.0**52) - _bits(1.5 * 2.0**52)
-    half = whole >> 1
-    value = series * _from_bits((half + 1023) << 52) * _from_bits((whole - half + 1023) << 52)
-    return value if x == x else x
+    biased = nearest_integer(x * (1 / math.log(2))) + 2046
+    half = np.int64(np.uint64(biased) >> np.uint64(1))
+    return series * _from_bits(half << 52) * _from_bits((biased - half) << 52)
 
 
 @jit(forceinline=True)

@@ -6,6 +6,8 @@ import numpy as np
 
 from .._compile import jit
 from .._limits import check_limit
+from .._vector_math import nearest_integer
+from ._prefetch import prefetch
 
 #: Each kernel on [-1, 1], as the coefficients of 1, |u| and u². In more dimensions, their product.
 KERNELS = {
@@ -39,10 +41,9 @@ def find_pairs(x: np.ndarray, y: np.ndarray, kernel: str) -> tuple[np.ndarray, .
     block = max(1, _BLOCK // len(corners))
     for start in range(0, x.shape[1], block):
         part = np.ascontiguousarray(x[:, start : start + block])
-        ranges = _candidate_ranges(_boxes(part, -1.0, strides, table), corners, bounds)
-        candidates = int(ranges[1].sum())
+        ranges, candidates = _candidate_ranges(_boxes(part, -1.0, strides, table), corners, bounds)
         check_limit("array_bytes", 64 * (total + candidates), "pairing at so wide a bandwidth")
-        i, slots = _expand(*ranges, candidates)
+        i, slots = _expand(*ranges, candidates, points)
         i, j, values = _keep_near(part, points, order, i, slots, *KERNELS[kernel])
         found.append((i + np.uint32(start), j, values))
         total += len(i)
@@ -55,7 +56,7 @@ def _boxes(points: np.ndarray, offset: float, strides: np.ndarray, table: int) -
     for c in range(len(strides)):
         row, stride = points[c], strides[c]
         for i in range(len(row)):
-            position = np.int64(np.floor(min(max((row[i] + offset) / 2, -1e15), 1e15)))
+            position = nearest_integer(np.floor(min(max((row[i] + offset) / 2, -1e15), 1e15)))
             boxes[i] = (boxes[i] + position * stride) & (table - 1)
     return boxes
 
@@ -90,25 +91,30 @@ def _sort_into_boxes(y: np.ndarray, boxes: np.ndarray, table: int) -> tuple[np.n
 
 
 @jit
-def _candidate_ranges(lowest: np.ndarray, corners: np.ndarray, bounds: np.ndarray) -> np.ndarray:
-    """For each point and corner, the first sorted position in its two boxes, and their count."""
+def _candidate_ranges(
+    lowest: np.ndarray, corners: np.ndarray, bounds: np.ndarray
+) -> tuple[np.ndarray, int]:
+    """Where each point's two boxes begin at each corner, with their counts; and the total count."""
     ranges = np.empty((2, len(corners), len(lowest)), np.uint32)
     for c in range(len(corners)):
         for i in range(len(lowest)):
             box = np.uint64((lowest[i] + corners[c]) & (len(bounds) - 3))
             ranges[0, c, i] = bounds[box]
             ranges[1, c, i] = bounds[box + np.uint64(2)] - bounds[box]
-    return ranges
+    return ranges, np.int64(ranges[1].sum())
 
 
 @jit
-def _expand(firsts: np.ndarray, counts: np.ndarray, total: int) -> tuple[np.ndarray, np.ndarray]:
-    """The point and the sorted position of every candidate pair."""
+def _expand(
+    firsts: np.ndarray, counts: np.ndarray, total: int, points: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The point and the sorted position of every candidate pair, whose `points` it prefetches."""
     left, right = np.empty(total + _BURST, np.uint32), np.empty(total + _BURST, np.uint32)
     at = np.uint64(0)
     for c in range(len(counts)):
         for i in range(counts.shape[1]):
             first, count = firsts[c, i], counts[c, i]
+            prefetch(points, first * points.shape[1])
             # Writing a fixed number, and too many, spares the processor an unpredictable branch.
             for k in range(_BURST):
                 left[at + np.uint64(k)] = i

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._compile import compiled
+from .._compile import compiled, jit
 from .._errors import InputError
 from .._vectors import borrow
 from ._columns import put
@@ -28,6 +28,14 @@ def _vector(block: np.ndarray, i: int, scratch: np.ndarray) -> np.ndarray:
 
 def _shown(state: np.ndarray, vector: bool) -> Any:
     return state.tolist() if vector else state[0]
+
+
+@jit
+def _all_finite(values: np.ndarray) -> bool:
+    flat, count = values.reshape(-1), 0
+    for i in range(len(flat)):
+        count += abs(flat[i]) < np.inf
+    return count == len(flat)
 
 
 class Walk:
@@ -66,7 +74,7 @@ class Walk:
     def __call__(self, paths: np.ndarray, z: np.ndarray, first: int, p: Any) -> None:
         """Fill one set of `paths`, and refuse a state that is not finite."""
         self.fill(paths[None], z[None], np.array([first]), p)
-        if not np.isfinite(paths[0 if self.back else -1].sum()):
+        if not _all_finite(paths[0 if self.back else -1]):
             self.refuse(paths, z, first)
 
     def refuse(self, paths: np.ndarray, z: np.ndarray, first: int) -> None:
@@ -110,7 +118,7 @@ class StepSum:
     def values(self, paths: np.ndarray, first: int, p: Any, log_weights: np.ndarray) -> np.ndarray:
         """The sums, which must be finite on every path of positive weight."""
         sums = self.raw(paths, first, p)
-        if not np.isfinite(sums.sum()):
+        if not _all_finite(sums):
             sums[:, log_weights == -np.inf] = 0
             for i in np.flatnonzero(~np.isfinite(sums).all(axis=0))[:1]:
                 raise InputError(self._blame(paths[:, :, [i]], first, p, np.isfinite))
