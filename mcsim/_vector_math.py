@@ -24,6 +24,8 @@ _SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 _ONE_BITS = 1023 << 52
 _ROUNDER = 1.5 * 2.0**52  # Adding it leaves no bits for a fraction.
 _SMALLEST_NORMAL = 2.0**-1022
+# These rely on each rounding, so they must not inherit a caller's licence to reorder sums.
+_inlined = jit(forceinline=True, fastmath=False)
 
 
 @intrinsic
@@ -56,19 +58,19 @@ def _polynomial(context: Any, coefficients: Any, x: Any) -> Any:
     return types.float64(coefficients, types.float64), generate
 
 
-@jit(forceinline=True)
+@_inlined
 def open_unit(word: int) -> float:
     """The top 52 bits of an unsigned `word`, plus a half, as a number strictly between 0 and 1."""
     return _from_bits(np.int64(word >> np.uint64(12)) | _ONE_BITS) - (1 - 2.0**-53)
 
 
-@jit(forceinline=True)
+@_inlined
 def nearest_integer(x: float) -> int:
     """The integer nearest to an x of magnitude below 2^51."""
     return _bits(x + _ROUNDER) - _bits(_ROUNDER)
 
 
-@jit(forceinline=True)
+@_inlined
 def exp(x: float) -> float:
     """e^x to a relative error of 1e-15, with NaN, overflow and underflow as in NumPy."""
     x = -746.0 if x < -746.0 else x  # Unlike max and min, these keep a NaN.
@@ -76,12 +78,12 @@ def exp(x: float) -> float:
     k = x * (1 / math.log(2)) + _ROUNDER - _ROUNDER
     series = _polynomial(_EXP_SERIES, x - k * _LN2_HIGH - k * _LN2_LOW)
     # 2^k is applied in two halves, since it can itself be out of range.
-    biased = nearest_integer(x * (1 / math.log(2))) + 2046
+    biased = nearest_integer(k) + 2046
     half = np.int64(np.uint64(biased) >> np.uint64(1))
     return series * _from_bits(half << 52) * _from_bits((biased - half) << 52)
 
 
-@jit(forceinline=True)
+@_inlined
 def _log_of_normal(x: float) -> float:
     """log x for a finite x of at least 2^-1022: x = 2^k m, and log m = 2 atanh((m-1)/(m+1))."""
     biased = np.int64(np.uint64(_bits(x) + _ONE_BITS - _SQRT_HALF_BITS) >> np.uint64(52))
@@ -91,7 +93,7 @@ def _log_of_normal(x: float) -> float:
     return k * math.log(2) + s * _polynomial(_ATANH_SERIES, s * s)
 
 
-@jit(forceinline=True)
+@_inlined
 def log(x: float) -> float:
     """The natural logarithm to a relative error of 1e-15, with special values as in NumPy."""
     tiny = x < _SMALLEST_NORMAL
@@ -120,7 +122,7 @@ def _interpolant(function: Callable[[float], float], degree: int) -> tuple[float
 _QUANTILE_SERIES = _interpolant(_quantile_factor, 27)
 
 
-@jit(forceinline=True)
+@_inlined
 def normal_quantile(u: float) -> float:
     """The standard normal quantile of 2^-54 <= u < 1, to a relative error of 2e-9."""
     s = math.sqrt(1 - _log_of_normal(4 * u * (1 - u)))
@@ -131,12 +133,17 @@ _SINE_SERIES = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(9))
 _COSINE_SERIES = tuple((-1) ** k / math.factorial(2 * k) for k in range(10))
 
 
-@jit(forceinline=True)
-def normal_pair(u: float, v: float) -> tuple[float, float]:
-    """Two independent normal draws from two uniform ones in (0, 1), by Box and Muller's method.
+@jit(fastmath=False)
+def box_muller(first: np.ndarray, second: np.ndarray) -> None:
+    """Turn two arrays of uniform draws in (0, 1) into independent normal ones.
 
-    The series are summed at half the angle, where they are good to 1e-13.
+    The series are summed at half the angle, where they are good to 1e-13. Two short loops run
+    faster than one long one.
     """
-    radius, half = math.sqrt(-2 * _log_of_normal(u)), math.pi * (v - 0.5)
-    sine, cosine = half * _polynomial(_SINE_SERIES, half**2), _polynomial(_COSINE_SERIES, half**2)
-    return radius * (cosine - sine) * (cosine + sine), 2 * radius * sine * cosine
+    for i in range(len(first)):
+        first[i] = -2 * _log_of_normal(first[i])
+    for i in range(len(first)):
+        radius, half = math.sqrt(first[i]), math.pi * (second[i] - 0.5)
+        sine = half * _polynomial(_SINE_SERIES, half**2)
+        cosine = _polynomial(_COSINE_SERIES, half**2)
+        first[i], second[i] = radius * (cosine - sine) * (cosine + sine), 2 * radius * sine * cosine

@@ -4,6 +4,8 @@ Points come divided by the bandwidth. A cloud may be several independent groups 
 end, and a point then meets only those of its own group.
 """
 
+from functools import cache
+
 import numpy as np
 
 from .._compile import jit
@@ -65,22 +67,27 @@ class GridJoin:
         overlap: tuple[float, float],
     ) -> None:
         self._x, self._w, self._y, self._v = x[0], w, y[0], v
-        u = np.abs(np.linspace(-1, 1, 2 * _NODES + 1))
-        taps = np.polynomial.polynomial.polyval(u, KERNELS[kernel]) * np.where(u < 1, 1, 0.5)
         # Points beyond the margins have no partner, and are moved onto them.
         nodes = int((overlap[1] - overlap[0] + 6) * _NODES) + 2
-        self._grid = (overlap[0] - 3, nodes, groups, taps * _NODES / taps.sum())
-        self.forward = _smooth(self._y, v, self._x, w, *self._grid)
-        self.reverse = _smooth(self._x, w, self._y, v, *self._grid)
+        self._grid = (overlap[0] - 3, nodes, groups, _taps(kernel))
+        self.forward, self.reverse = np.zeros(len(w)), np.zeros(len(v))
+        _add_smoothed(self._y, v, self._x, w, self.forward, *self._grid)
+        _add_smoothed(self._x, w, self._y, v, self.reverse, *self._grid)
 
     def summed_shares(self, heads: np.ndarray, tails: np.ndarray) -> tuple[np.ndarray, ...]:
         """As `PairJoin.summed_shares`, with no pairs."""
         x, w, y, v = self._x, self._w, self._y, self._v
-        forward, reverse = heads * self.forward, tails * self.reverse
-        for c in range(len(heads)):
-            forward[c] += _smooth(y, v * tails[c], x, w, *self._grid)
-            reverse[c] += _smooth(x, w * heads[c], y, v, *self._grid)
+        forward = _shares(x, w, heads, self.forward, y, v, tails, self._grid)
+        reverse = _shares(y, v, tails, self.reverse, x, w, heads, self._grid)
         return forward, reverse, np.empty((len(heads), 0))
+
+
+@cache
+def _taps(kernel: str) -> np.ndarray:
+    """The kernel at the nodes, scaled so that the trapezoid rule integrates it to one."""
+    u = np.abs(np.linspace(-1, 1, 2 * _NODES + 1))
+    taps = np.polynomial.polynomial.polyval(u, KERNELS[kernel]) * np.where(u < 1, 1, 0.5)
+    return taps * _NODES / taps.sum()
 
 
 def join(
@@ -91,11 +98,18 @@ def join(
     Standard errors need the pairs while they are few, unless they come from the `scrambles`.
     """
     groups = max(scrambles, 1)
-    if len(x) == 1:
-        overlap = max(x.min(), y.min()), min(x.max(), y.max())
-        if 0 < (overlap[1] - overlap[0]) * _NODES * groups <= len(w) * (8 if scrambles else 1):
-            return GridJoin(x, w, y, v, kernel, groups, overlap)
+    widest = len(w) * (8 if scrambles else 1) / (_NODES * groups)
+    # The first few points can show that the clouds are too wide for a grid.
+    low, high = _overlap(x[0, :256], y[0, :256])
+    if len(x) == 1 and high - low <= widest:
+        low, high = _overlap(x, y)
+        if 0 < high - low <= widest:
+            return GridJoin(x, w, y, v, kernel, groups, (low, high))
     return PairJoin(x, w, y, v, kernel, groups)
+
+
+def _overlap(x: np.ndarray, y: np.ndarray) -> tuple[float, float]:
+    return max(x.min(), y.min()), min(x.max(), y.max())
 
 
 @jit
@@ -130,18 +144,40 @@ def _locate(point: float, origin: float, nodes: int) -> tuple[np.uint32, np.floa
 
 
 @jit
-def _smooth(
+def _shares(
+    points: np.ndarray,
+    weights: np.ndarray,
+    values: np.ndarray,
+    totals: np.ndarray,
+    partners: np.ndarray,
+    partner_weights: np.ndarray,
+    partner_values: np.ndarray,
+    grid: tuple[float, int, int, np.ndarray],
+) -> np.ndarray:
+    """For each path of one cloud, Σ weight · (its value + its partner's) over its pairs."""
+    shares, masses = np.empty(values.shape), np.empty(len(partners))
+    for c in range(len(values)):
+        for i in range(len(points)):
+            shares[c, i] = values[c, i] * totals[i]
+        for j in range(len(partners)):
+            masses[j] = partner_values[c, j] * partner_weights[j]
+        _add_smoothed(partners, masses, points, weights, shares[c], *grid)
+    return shares
+
+
+@jit
+def _add_smoothed(
     sources: np.ndarray,
     masses: np.ndarray,
     targets: np.ndarray,
     factors: np.ndarray,
+    out: np.ndarray,
     origin: float,
     nodes: int,
     groups: int,
     taps: np.ndarray,
-) -> np.ndarray:
-    """factor · Σ mass · K(target − source) for each target."""
-    out = np.empty(len(targets))
+) -> None:
+    """Add factor · Σ mass · K(target − source) to `out`, for each target."""
     size = len(targets) // groups
     for begin in range(0, len(targets), size):
         binned, smooth = np.zeros(nodes + 2 * _NODES), np.zeros(nodes)
@@ -156,5 +192,4 @@ def _smooth(
                 smooth[node] += tap * moved[node]
         for i in range(np.uint64(begin), np.uint64(begin + size)):
             node, part = _locate(targets[i], origin, nodes)
-            out[i] = factors[i] * (smooth[node] * (1 - part) + smooth[node + 1] * part)
-    return out
+            out[i] += factors[i] * (smooth[node] * (1 - part) + smooth[node + 1] * part)

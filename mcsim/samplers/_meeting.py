@@ -171,11 +171,17 @@ def _whitening(*clouds: Cloud) -> np.ndarray:
     for cloud in clouds:
         tips = cloud.tips[:, :1024]
         tips = tips - tips.mean(axis=1, keepdims=True)
-        precision = precision + np.linalg.pinv(tips @ tips.T / tips.shape[1], 0, hermitian=True) / 2
+        precision = precision + _pseudo_inverse(tips @ tips.T / tips.shape[1]) / 2
     try:
         return np.linalg.cholesky(precision).T
     except np.linalg.LinAlgError:
         raise SamplingError("the clouds have no spread in some direction: use more paths") from None
+
+
+def _pseudo_inverse(covariance: np.ndarray) -> np.ndarray:
+    if len(covariance) == 1 and covariance[0, 0] > 0:
+        return 1 / covariance  # pinv would hold the GIL for a twentieth of a batch's time.
+    return np.linalg.pinv(covariance, 0, hermitian=True)
 
 
 def _place(
@@ -234,11 +240,14 @@ def _average(
     else:
         joint = join(x, w, y, v, kernel, scrambles)
     a, b = joint.forward, joint.reverse
-    total = a.sum()
+    group_totals = a.reshape(groups, -1).sum(axis=1)
+    total = group_totals.sum()
     if not total > 1e-150:
         return Meeting(-math.inf, np.zeros(1), 0.0, n, shares=np.ones(groups) / groups)
 
     def by_group(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        if groups == 1:
+            return values.dot(weights)[None] / total
         values = values.reshape(len(values), groups, n // groups)
         return np.vecdot(values, weights.reshape(groups, -1)).T / total
 
@@ -254,7 +263,7 @@ def _average(
         mean=share_means.sum(axis=0),
         joined=int(min(np.count_nonzero(a), np.count_nonzero(b))),
         n=n,
-        shares=a.reshape(groups, -1).sum(axis=1) / total,
+        shares=group_totals / total,
         share_means=share_means,
     )
     if request.sample:
@@ -266,18 +275,26 @@ def _average(
         return meeting
 
     # The variance of a two-sample U-statistic: the terms of each path count each pair twice.
-    squares, pairs = np.array([a @ a, b @ b]) / total**2, joint.weights / total
+    squares, pairs = np.array([a.dot(a), b.dot(b)]) / total**2, joint.weights / total
     meeting.joined = float(1 / squares.max())
-    meeting.density_variance = max(squares.sum() - pairs @ pairs - 2 / n, 0.0)
+    meeting.density_variance = max(squares.sum() - pairs.dot(pairs) - 2 / n, 0.0)
     if request.of_pairs and isinstance(joint, PairJoin):
         forward, reverse, both = joint.shares(values - meeting.mean[:, None])
     else:
-        head_mean = (heads.sums @ a / total)[:, None]
+        head_mean = (heads.sums.dot(a) / total)[:, None]
         centred = heads.sums - head_mean, tail_sums - (meeting.mean[:, None] - head_mean)
         forward, reverse, both = joint.summed_shares(*centred)
-        meeting.spread = (forward @ centred[0].T + reverse @ centred[1].T) / total
-    meeting.error = (forward @ forward.T + reverse @ reverse.T - both @ both.T) / total**2
+        meeting.spread = (_inner(forward, centred[0]) + _inner(reverse, centred[1])) / total
+    squared = _inner(forward, forward) + _inner(reverse, reverse) - _inner(both, both)
+    meeting.error = squared / total**2
     return meeting
+
+
+def _inner(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """``left @ right.T`` for long rows. The operator holds the GIL when its result is small."""
+    if len(left) > 4:
+        return left.dot(right.T)
+    return np.array([left.dot(row) for row in right]).T
 
 
 def _pool(batches: list[Meeting], qmc: bool) -> Meeting:

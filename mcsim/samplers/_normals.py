@@ -9,7 +9,7 @@ from numba.extending import intrinsic
 from numba.np.random.generator_core import next_uint64
 
 from .._compile import jit
-from .._vector_math import normal_pair, normal_quantile, open_unit
+from .._vector_math import box_muller, normal_quantile, open_unit
 
 #: How many generators run side by side. Part of the definition of every seeded result.
 LANES = 64
@@ -66,9 +66,7 @@ def fill_normal(words: np.ndarray, out: np.ndarray) -> None:
     """As `fill_uniform`, with standard normal draws."""
     fill_uniform(words, out)
     half = len(out) // 2
-    first, second = out[:half], out[half:]
-    for i in range(half):
-        first[i], second[i] = normal_pair(first[i], second[i])
+    box_muller(out[:half], out[half:])
     _to_normal(out[2 * half :])
 
 

@@ -78,9 +78,15 @@ def _sort_into_boxes(y: np.ndarray, boxes: np.ndarray, table: int) -> tuple[np.n
         bounds[box] = filled
     bounds[table] = n
     order = np.empty(n + repeated, np.uint32)
-    for j in range(n):
-        bounds[boxes[j]] -= 1
-        order[bounds[boxes[j]]] = j
+    # A block's slots are found before any is written, so that no store waits for its address.
+    slots = np.empty(_BLOCK, np.uint32)
+    for start in range(0, n, _BLOCK):
+        block = boxes[start : start + _BLOCK]
+        for j, box in enumerate(block):
+            bounds[box] -= 1
+            slots[j] = bounds[box]
+        for j in range(len(block)):
+            order[slots[j]] = start + j
     for slot in range(repeated):
         order[n + slot] = order[slot]
     points = np.empty((len(order), d))
