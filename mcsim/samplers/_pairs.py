@@ -99,7 +99,7 @@ def _sort_into_boxes(y: np.ndarray, boxes: np.ndarray, table: int) -> tuple[np.n
 @jit
 def _candidate_ranges(
     lowest: np.ndarray, corners: np.ndarray, bounds: np.ndarray
-) -> tuple[np.ndarray, int]:
+) -> tuple[np.ndarray, np.int64]:
     """Where each point's two boxes begin at each corner, with their counts; and the total count."""
     ranges = np.empty((2, len(corners), len(lowest)), np.uint32)
     for c in range(len(corners)):
@@ -112,7 +112,7 @@ def _candidate_ranges(
 
 @jit
 def _expand(
-    firsts: np.ndarray, counts: np.ndarray, total: int, points: np.ndarray
+    firsts: np.ndarray, counts: np.ndarray, total: np.int64, points: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The point and the sorted position of every candidate pair, whose `points` it prefetches."""
     left, right = np.empty(total + _BURST, np.uint32), np.empty(total + _BURST, np.uint32)

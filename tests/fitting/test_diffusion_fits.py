@@ -271,9 +271,13 @@ def test_em_and_the_direct_method_agree_with_a_search_that_uses_no_gradient(name
 @pytest.mark.parametrize("method", ["direct", "em"])
 def test_a_bound_holds_and_takes_away_the_standard_error(method):
     model, data, options = papers_case(1.0)
-    fit = mc.fit(model, data, method=method, bounds={"bend": (None, 3.2)}, **options)
+    start = model.signal.params["bend"]
+    free = mc.fit(model, data, stderr=False, **options).params["bend"]
+    halfway = (start + free) / 2
+    bounds = {"bend": (None, halfway) if free > start else (halfway, None)}
+    fit = mc.fit(model, data, method=method, bounds=bounds, **options)
     assert fit.converged and fit.boundary == ("bend",)
-    assert fit.params["bend"] == pytest.approx(3.2, abs=1e-4) and np.isnan(fit.stderr["bend"])
+    assert fit.params["bend"] == pytest.approx(halfway, abs=1e-4) and np.isnan(fit.stderr["bend"])
 
 
 def test_a_volatility_whose_estimate_is_zero_ends_on_that_bound():
