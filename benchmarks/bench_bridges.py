@@ -11,6 +11,7 @@ from itertools import pairwise
 
 import numpy as np
 from harness import Row, best_times
+from two_threads import two_threads
 
 import mcsim as mc
 
@@ -111,9 +112,8 @@ def rows() -> Iterator[Row]:
         yield Row(task, "OUChain", *times, at_most=1.5, floor=floor / 4)
 
     if (os.cpu_count() or 1) > 1:
-        times = best_times(*(partial(bridge, OU, 2**23, rng=0, n_jobs=jobs) for jobs in (2, 1)))
-        task = "guided bridge, 8.4 million paths, two threads"
-        yield Row(task, "one thread", *times, at_least=1.7, floor=floor / 8 * 2**23 / PATHS)
+        large = partial(bridge, OU, 2**23, rng=0)
+        yield two_threads("guided bridge, 8.4 million paths", large, floor / 8 * 2**23 / PATHS)
         times = best_times(partial(ou_study, 2), partial(ou_study, 1), repeats=1, warm_up=False)
         task = "`mcsim run ou-table --replications 1000`, two workers"
         yield Row(task, "one worker", *times, at_least=1.7)

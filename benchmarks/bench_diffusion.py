@@ -1,11 +1,13 @@
 """A diffusion's likelihood on a grid against banded solves in SciPy, and how its cost grows."""
 
 from collections.abc import Iterable
+from functools import partial
 
 import numpy as np
 import scipy.linalg
 import scipy.stats
 from harness import Row, best_times
+from two_threads import two_threads
 
 import mcsim as mc
 
@@ -59,8 +61,5 @@ def rows() -> Iterable[Row]:
     yield Row(f"{task}, 4 times the samples", "2,000 samples", longer, ours, at_most=5)
     yield Row("diffusion gradient, 4 parameters", "8 likelihoods", gradient, 8 * ours, at_least=1)
 
-    def paths(n_jobs):
-        return lambda: mc.simulate(SIGNAL, times=[5.0], n=PATHS, rng=0, n_jobs=n_jobs)
-
-    two, one = best_times(paths(2), paths(1), repeats=3)
-    yield Row("simulate of a diffusion, 2 threads", "1 thread", two, one, at_least=1.7)
+    paths = partial(mc.simulate, SIGNAL, times=[5.0], n=PATHS, rng=0)
+    yield two_threads("simulate of a diffusion", paths)

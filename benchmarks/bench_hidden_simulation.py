@@ -1,6 +1,8 @@
 """Simulating hidden models on two threads."""
 
-from harness import Row, best_times
+from functools import partial
+
+from two_threads import two_threads
 
 import mcsim as mc
 
@@ -13,9 +15,5 @@ TASKS = {
 
 def rows():
     for task, (model, options) in TASKS.items():
-
-        def draw(n_jobs, model=model, options=options):
-            return mc.simulate(model, horizon=500, n=16, rng=0, n_jobs=n_jobs, **options)
-
-        two, one = best_times(lambda: draw(2), lambda: draw(1))
-        yield Row(f"simulate {task}, two threads", "one thread", two, one, at_least=1.7)
+        draw = partial(mc.simulate, model, horizon=500, n=16, rng=0, **options)
+        yield two_threads(f"simulate {task}", draw)

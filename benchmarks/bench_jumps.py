@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Iterable
+from functools import partial
 
 import numpy as np
 from harness import Row, best_times
+from two_threads import two_threads
 
 import mcsim as mc
 
@@ -83,9 +85,5 @@ def rows() -> Iterable[Row]:
         (mc.importance_sample, [SEASONAL, QUEUE], 40_000),
         (mc.rejection_sample, [SEASONAL, QUEUE], 20_000),
     ]:
-
-        def run(n_jobs, sampler=sampler, models=models, n=n):
-            return lambda: sampler(*models, horizon=10, n=n, times=10, rng=0, n_jobs=n_jobs)
-
-        two, one = best_times(run(2), run(1), repeats=3)
-        yield Row(f"{sampler.__name__} of a jump process, 2 threads", "1 thread", two, one, 1.7)
+        run = partial(sampler, *models, horizon=10, n=n, times=10, rng=0)
+        yield two_threads(f"{sampler.__name__} of a jump process", run)

@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 import scipy.stats
 from harness import Row, best_times
+from two_threads import two_threads
 
 import mcsim as mc
 
@@ -106,5 +107,4 @@ def rows() -> Iterator[Row]:
             yield Row(task(n), "particles", seconds, math.nan, target, floor=floor(n), note=note)
 
     run = partial(mc.particle_filter, MODEL, data, n=100_000, rng=0, max_step=math.inf)
-    two, one = best_times(partial(run, n_jobs=2), run, repeats=3)
-    yield Row(f"{task(100_000)}, n_jobs=2", "n_jobs=1", two, one, at_least=1.7)
+    yield two_threads(task(100_000), run)
