@@ -83,7 +83,7 @@ def tables(runs):
 
 
 def figures(runs):
-    from matplotlib import pyplot
+    from matplotlib import pyplot, ticker
 
     table = costs(runs["cost"])
     figure, axes = pyplot.subplots(1, 2, figsize=(9, 3.6), layout="constrained", sharey=True)
@@ -92,6 +92,8 @@ def figures(runs):
             line = table.sel(model=model, setting=setting)
             ax.errorbar(line.seconds, line.rmse, 2 * line.rmse_stderr, marker="o", label=setting)
         ax.set(xscale="log", yscale="log", xlabel="CPU seconds", title=model)
+        ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+        ax.xaxis.set(major_formatter="{x:g}", minor_formatter=ticker.NullFormatter())
     axes[0].set_ylabel("RMSE of the updated rate")
     axes[0].legend(frameon=False)
     return {"cost": figure}
