@@ -10,6 +10,7 @@ import numpy as np
 
 from .._compile import jit
 from ._pairs import KERNELS, find_pairs
+from ._reductions import extremes
 
 #: The grid nodes in one bandwidth, where the kernel is applied by linear binning.
 _NODES = 4
@@ -99,17 +100,22 @@ def join(
     """
     groups = max(scrambles, 1)
     widest = len(w) * (8 if scrambles else 1) / (_NODES * groups)
-    # The first few points can show that the clouds are too wide for a grid.
-    low, high = _overlap(x[0, :256], y[0, :256])
-    if len(x) == 1 and high - low <= widest:
-        low, high = _overlap(x, y)
+    if len(x) == 1:
+        low, high = _overlap(x[0], y[0], widest)
         if 0 < high - low <= widest:
             return GridJoin(x, w, y, v, kernel, groups, (low, high))
     return PairJoin(x, w, y, v, kernel, groups)
 
 
-def _overlap(x: np.ndarray, y: np.ndarray) -> tuple[float, float]:
-    return max(x.min(), y.min()), min(x.max(), y.max())
+@jit
+def _overlap(x: np.ndarray, y: np.ndarray, widest: float) -> tuple[float, float]:
+    """The range that the clouds share, or a part of it if a few points show it is too wide."""
+    for size in (256, len(x)):
+        first, second = extremes(x[:size]), extremes(y[:size])
+        low, high = max(first[0], second[0]), min(first[1], second[1])
+        if high - low > widest:
+            break
+    return low, high
 
 
 @jit

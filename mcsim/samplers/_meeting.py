@@ -18,6 +18,7 @@ from ._clouds import Cloud, Summed, draw_cloud
 from ._join import GridJoin, PairJoin, join
 from ._legs import Leg, Legs
 from ._pairs import KERNELS
+from ._reductions import dot, extremes, inner, variance
 from ._schedules import Bandwidth, sparse_bandwidth
 
 #: The independent scrambles from which a quasi-Monte Carlo estimate takes its standard error.
@@ -151,9 +152,7 @@ def _meet_once(
     numbers = size * (16 + 4 * d) + (kept + 4 * min(size, 8192)) * states * d
     check_limit("array_bytes", 8 * numbers, f"a bridge of {n:,} paths and {states - 2:,} steps")
 
-    def batch(b: int) -> Meeting:
-        rng = stream(*key, b)
-
+    def batch(rng: np.random.Generator) -> Meeting:
         def draw(leg: Leg) -> Cloud:
             kept: dict[str, Any] = {"summed": request.summed, "keep_paths": keep_paths}
             return draw_cloud(leg, size, rng, scrambles=scrambles, n_jobs=n_jobs, **kept)
@@ -162,26 +161,25 @@ def _meet_once(
         whiten = _whitening(*clouds) / width if bandwidth.relative else np.eye(d) / width
         return _average(legs, *clouds, whiten, request, settings.kernel, scrambles)
 
-    return _pool(thread_map(batch, range(batches), n_jobs), settings.qmc)
+    streams = [stream(*key, b) for b in range(batches)]
+    return _pool(thread_map(batch, streams, n_jobs), settings.qmc)
 
 
 def _whitening(*clouds: Cloud) -> np.ndarray:
     """A matrix that turns the harmonic mean of the clouds' covariances into the identity."""
+    if len(clouds[0].tips) == 1:  # The general case holds the GIL for a thirtieth of a batch.
+        variances = [variance(cloud.tips[0, :1024]) for cloud in clouds]
+        if min(variances) > 0:
+            return np.array([[math.sqrt(sum(0.5 / each for each in variances))]])
     precision = np.zeros(1)
     for cloud in clouds:
         tips = cloud.tips[:, :1024]
         tips = tips - tips.mean(axis=1, keepdims=True)
-        precision = precision + _pseudo_inverse(tips @ tips.T / tips.shape[1]) / 2
+        precision = precision + np.linalg.pinv(tips @ tips.T / tips.shape[1], 0, hermitian=True) / 2
     try:
         return np.linalg.cholesky(precision).T
     except np.linalg.LinAlgError:
         raise SamplingError("the clouds have no spread in some direction: use more paths") from None
-
-
-def _pseudo_inverse(covariance: np.ndarray) -> np.ndarray:
-    if len(covariance) == 1 and covariance[0, 0] > 0:
-        return 1 / covariance  # pinv would hold the GIL for a twentieth of a batch's time.
-    return np.linalg.pinv(covariance, 0, hermitian=True)
 
 
 def _place(
@@ -194,17 +192,18 @@ def _place(
     """
     line, weights = len(whiten) == 1, cloud.log_weights
     scale = whiten[0, 0] if line else 1.0
-    points = _centre(cloud.tips, legs.centre, scale, sign * legs.tilt, weights)
-    largest = max(weights.max(), -1e300)
-    _exponentiate(weights, largest)
+    points, largest = _centre(cloud.tips, legs.centre, scale, sign * legs.tilt, weights)
     return points if line else whiten @ points, weights, largest
 
 
 @jit
 def _centre(
-    tips: np.ndarray, centre: np.ndarray, scale: float, tilt: np.ndarray, log_weights: np.ndarray
-) -> np.ndarray:
-    """scale · (tips − centre). Also adds tilt · (tips − centre) to `log_weights`."""
+    tips: np.ndarray, centre: np.ndarray, scale: float, tilt: np.ndarray, logs: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """scale · (tips − centre), and the largest of logs + tilt · (tips − centre).
+
+    `logs` become the tilted weights, divided by the largest.
+    """
     points = np.empty(tips.shape)
     for c in range(len(tips)):
         source, row, middle, slope = tips[c], points[c], centre[c], tilt[c]
@@ -212,14 +211,11 @@ def _centre(
             row[i] = (source[i] - middle) * scale
         if slope:
             for i in range(len(row)):
-                log_weights[i] += slope * (source[i] - middle)
-    return points
-
-
-@jit
-def _exponentiate(logs: np.ndarray, offset: float) -> None:
+                logs[i] += slope * (source[i] - middle)
+    largest = max(extremes(logs)[1], -1e300)
     for i in range(len(logs)):
-        logs[i] = exp(logs[i] - offset)
+        logs[i] = exp(logs[i] - largest)
+    return points, largest
 
 
 def _average(
@@ -261,7 +257,7 @@ def _average(
     meeting = Meeting(
         log_density=math.log(total * groups / n**2) + scale,
         mean=share_means.sum(axis=0),
-        joined=int(min(np.count_nonzero(a), np.count_nonzero(b))),
+        joined=0 if request.errors else int(min(np.count_nonzero(a), np.count_nonzero(b))),
         n=n,
         shares=group_totals / total,
         share_means=share_means,
@@ -275,26 +271,48 @@ def _average(
         return meeting
 
     # The variance of a two-sample U-statistic: the terms of each path count each pair twice.
-    squares, pairs = np.array([a.dot(a), b.dot(b)]) / total**2, joint.weights / total
-    meeting.joined = float(1 / squares.max())
-    meeting.density_variance = max(squares.sum() - pairs.dot(pairs) - 2 / n, 0.0)
+    *squares, pairs = (each / total**2 for each in _squares(a, b, joint.weights))
+    meeting.joined = float(1 / max(squares))
+    meeting.density_variance = max(sum(squares) - pairs - 2 / n, 0.0)
     if request.of_pairs and isinstance(joint, PairJoin):
-        forward, reverse, both = joint.shares(values - meeting.mean[:, None])
+        shares = joint.shares(values - meeting.mean[:, None])
     else:
-        head_mean = (heads.sums.dot(a) / total)[:, None]
-        centred = heads.sums - head_mean, tail_sums - (meeting.mean[:, None] - head_mean)
-        forward, reverse, both = joint.summed_shares(*centred)
-        meeting.spread = (_inner(forward, centred[0]) + _inner(reverse, centred[1])) / total
-    squared = _inner(forward, forward) + _inner(reverse, reverse) - _inner(both, both)
-    meeting.error = squared / total**2
+        centred = _centre_sums(heads.sums, tail_sums, a, total, meeting.mean)
+        shares = joint.summed_shares(*centred)
+        meeting.spread = _spread(*shares[:2], *centred) / total
+    meeting.error = _error(*shares) / total**2
     return meeting
 
 
-def _inner(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """``left @ right.T`` for long rows. The operator holds the GIL when its result is small."""
-    if len(left) > 4:
-        return left.dot(right.T)
-    return np.array([left.dot(row) for row in right]).T
+# Each of these is one call, since threads queue for the GIL between calls.
+@jit
+def _squares(a: np.ndarray, b: np.ndarray, pairs: np.ndarray) -> tuple[float, float, float]:
+    return dot(a, a), dot(b, b), dot(pairs, pairs)
+
+
+@jit
+def _centre_sums(
+    heads: np.ndarray, tails: np.ndarray, weights: np.ndarray, total: float, mean: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The sums over each half of the bridge, less that half's part of the `mean`."""
+    centred = np.empty(heads.shape), np.empty(tails.shape)
+    for c in range(len(heads)):
+        part = dot(heads[c], weights) / total
+        for i in range(len(weights)):
+            centred[0][c, i] = heads[c, i] - part
+        for i in range(len(weights)):
+            centred[1][c, i] = tails[c, i] - (mean[c] - part)
+    return centred
+
+
+@jit
+def _spread(forward: Any, reverse: Any, heads: np.ndarray, tails: np.ndarray) -> np.ndarray:
+    return inner(forward, heads) + inner(reverse, tails)
+
+
+@jit
+def _error(forward: np.ndarray, reverse: np.ndarray, both: np.ndarray) -> np.ndarray:
+    return inner(forward, forward) + inner(reverse, reverse) - inner(both, both)
 
 
 def _pool(batches: list[Meeting], qmc: bool) -> Meeting:
