@@ -19,7 +19,7 @@ SIGNAL = mc.Diffusion(
     scheme="implicit",
 )
 MODEL = mc.WhiteNoise(SIGNAL, lambda x, p: 2 * np.arctan(x / 2), noise=1.0)
-DT, POINTS, SAMPLES, PATHS = 0.1, 1_000, 2_000, 100_000
+DT, POINTS, SAMPLES, PATHS = 0.1, 1_000, 2_000, 1_000_000
 
 
 def banded_loop(data: mc.Series, grid: mc.Grid) -> float:
@@ -62,4 +62,4 @@ def rows() -> Iterable[Row]:
     yield Row("diffusion gradient, 4 parameters", "8 likelihoods", gradient, 8 * ours, at_least=1)
 
     paths = partial(mc.simulate, SIGNAL, times=[5.0], n=PATHS, rng=0)
-    yield two_threads("simulate of a diffusion", paths)
+    yield two_threads("simulate a million paths of a diffusion", paths)
