@@ -18,7 +18,7 @@ from ._clouds import Cloud, Summed, draw_cloud
 from ._join import GridJoin, PairJoin, join
 from ._legs import Leg, Legs
 from ._pairs import KERNELS
-from ._reductions import dot, extremes, inner, variance
+from ._reductions import dot, inner, largest, variance
 from ._schedules import Bandwidth, sparse_bandwidth
 
 #: The independent scrambles from which a quasi-Monte Carlo estimate takes its standard error.
@@ -192,8 +192,8 @@ def _place(
     """
     line, weights = len(whiten) == 1, cloud.log_weights
     scale = whiten[0, 0] if line else 1.0
-    points, largest = _centre(cloud.tips, legs.centre, scale, sign * legs.tilt, weights)
-    return points if line else whiten @ points, weights, largest
+    points, shift = _centre(cloud.tips, legs.centre, scale, sign * legs.tilt, weights)
+    return points if line else whiten @ points, weights, shift
 
 
 @jit
@@ -212,10 +212,10 @@ def _centre(
         if slope:
             for i in range(len(row)):
                 logs[i] += slope * (source[i] - middle)
-    largest = max(extremes(logs)[1], -1e300)
+    shift = max(largest(logs), -1e300)
     for i in range(len(logs)):
-        logs[i] = exp(logs[i] - largest)
-    return points, largest
+        logs[i] = exp(logs[i] - shift)
+    return points, shift
 
 
 def _average(
@@ -306,7 +306,9 @@ def _centre_sums(
 
 
 @jit
-def _spread(forward: Any, reverse: Any, heads: np.ndarray, tails: np.ndarray) -> np.ndarray:
+def _spread(
+    forward: np.ndarray, reverse: np.ndarray, heads: np.ndarray, tails: np.ndarray
+) -> np.ndarray:
     return inner(forward, heads) + inner(reverse, tails)
 
 

@@ -12,6 +12,7 @@ from .._vectors import borrow
 from ._branching import SLACK, Rule, choose_offspring, is_due, list_parents
 from ._genealogy import LARGEST_DRIFT, PATIENCE, drift, regroup
 from ._normals import draw_words, fill_uniform
+from ._reductions import largest
 
 #: The rows of an array of particles. A vector state takes the rows from STATE on.
 LOG_WEIGHT, RATE, STATE = range(3)
@@ -22,7 +23,6 @@ LOG_MASS, ESS, POPULATION, FEATURES = range(4)
 _FEW_STATES = 12
 #: Between rows, particles branch once the largest log weight has gained this much on their mean.
 _LARGEST_GAIN = 1.0
-_MAGNITUDE = 2**63 - 1
 
 TALLY = np.dtype(
     [
@@ -138,23 +138,13 @@ def _inherit(old: np.ndarray, parents: np.ndarray, new: np.ndarray) -> None:
             new[row, i] = old[row, parents[i]]
 
 
-@jit
-def _largest(values: np.ndarray) -> float:
-    """The maximum, by a loop that vectorises. It is arbitrary if any value is NaN."""
-    # With the other bits of negative numbers flipped, floats are ordered as integers are.
-    bits, largest = values.view(np.int64), -(2**63)
-    for i in range(len(bits)):
-        largest = max(largest, bits[i] ^ ((bits[i] >> 63) & _MAGNITUDE))
-    return np.int64(largest ^ ((largest >> 63) & _MAGNITUDE)).view(np.float64)
-
-
 @jit(fastmath={"reassoc"})
 def _lead(log_weights: np.ndarray) -> float:
     """The largest log weight less their mean; inf or NaN if any is not finite."""
     total = 0.0
     for i in range(len(log_weights)):
         total += log_weights[i]
-    return _largest(log_weights) - total / len(log_weights)
+    return largest(log_weights) - total / len(log_weights)
 
 
 @jit
@@ -169,7 +159,7 @@ def normalize(cloud: Cloud) -> None:
     """Scale the largest weight to one, and bring the weights and their sums up to date."""
     tally, weights = cloud.tally[0], cloud.weights
     log_weights = cloud.particles[tally["side"], LOG_WEIGHT, : tally["count"]]
-    shift = _largest(log_weights)
+    shift = largest(log_weights)
     shift = shift if math.isfinite(shift) else 0.0
     _exponentiate(log_weights, shift, weights)
     total = squares = 0.0

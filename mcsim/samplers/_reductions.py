@@ -4,7 +4,7 @@ import numpy as np
 
 from .._compile import jit
 
-_LANES = 64
+_MAGNITUDE = 2**63 - 1
 #: Rows are multiplied a stretch at a time, so that many of them fit in the processor's cache.
 _STRETCH = 1024
 
@@ -32,15 +32,27 @@ def inner(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 
 @jit
+def _flip(bits: int) -> int:
+    """Flip the other bits of a negative float, or flip them back. Floats then order as integers."""
+    return bits ^ ((bits >> 63) & _MAGNITUDE)
+
+
+@jit
+def largest(values: np.ndarray) -> float:
+    """The maximum. It is arbitrary if any value is NaN."""
+    bits, high = values.view(np.int64), -(2**63)
+    for i in range(len(bits)):
+        high = max(high, _flip(bits[i]))
+    return np.int64(_flip(high)).view(np.float64)
+
+
+@jit
 def extremes(values: np.ndarray) -> tuple[float, float]:
-    """The least and the greatest of `values`, which hold no NaN."""
-    low, high = np.full(_LANES, np.inf), np.full(_LANES, -np.inf)
-    for start in range(0, len(values), _LANES):
-        part = values[start : start + _LANES]
-        for i in range(len(part)):
-            low[i] = part[i] if part[i] < low[i] else low[i]
-            high[i] = part[i] if part[i] > high[i] else high[i]
-    return low.min(), high.max()
+    """The minimum and the maximum, in one pass. They are arbitrary if any value is NaN."""
+    bits, low, high = values.view(np.int64), _MAGNITUDE, -(2**63)
+    for i in range(len(bits)):
+        low, high = min(low, _flip(bits[i])), max(high, _flip(bits[i]))
+    return np.int64(_flip(low)).view(np.float64), np.int64(_flip(high)).view(np.float64)
 
 
 @jit(nogil=False)

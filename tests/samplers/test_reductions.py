@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from mcsim.samplers._reductions import extremes, inner
+from mcsim.samplers._reductions import extremes, inner, largest
 
 
 @pytest.mark.parametrize("rows", [1, 3, 20])
@@ -15,5 +15,6 @@ def test_inner_products_equal_numpys(rows, length):
 def test_extremes_equal_numpys(length):
     values = np.random.default_rng(0).normal(size=length)
     assert extremes(values) == (values.min(), values.max())
+    assert largest(values) == values.max()
     values[-1] = -np.inf
     assert extremes(values) == (-np.inf, values.max())
