@@ -1,7 +1,8 @@
-"""The values of a user's function of the hidden state, at every state of a chain or a grid."""
+"""The values of a user's function of the state, at many states of a chain or a grid at once."""
 
 from collections.abc import Callable
-from typing import Any
+from functools import singledispatch
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -9,7 +10,14 @@ from .._errors import InputError
 from .._jit._arguments import borrow, flatten
 from .._jit._compile import compiled
 from .._jit._interpret import interpreted
+from .._jit._params import pack
 from .._limits import check_limit
+from ._jump_process import JumpProcess
+from ._markov_chain import MarkovChain
+from ._validation import check_function, frozen, try_call
+
+#: Given states as integers, one in each row, it gives one number for each.
+OnRows: TypeAlias = Callable[[np.ndarray], np.ndarray]
 
 #: Up to this many calls, Python takes less time than finding the compiled function would.
 _FEW_CALLS = 100
@@ -73,3 +81,46 @@ def _filler(function: Callable[..., Any]) -> Callable[..., None]:
                     raise ValueError("it must always return the same number of values")
 
     return fill
+
+
+@singledispatch
+def on_rows(model: object, name: str, function: Callable[..., Any]) -> OnRows:
+    """``function(y, p)`` for many states at once. It sees a chain's states by their labels."""
+    raise InputError(f"{name} needs a MarkovChain or JumpProcess, not a {type(model).__name__}")
+
+
+@on_rows.register
+def _of_chain(model: MarkovChain, name: str, function: Callable[..., Any]) -> OnRows:
+    plain, call = interpreted(check_function(name, function, "y, p"), nan=False), f"{name}(y, p)"
+    _one_value(call, function, model.states[0], model._p)
+    table = np.empty(model.n_states)
+    p = model._p
+    for i, state in enumerate(model.states):
+        try:
+            table[i] = plain(state, p)
+        except (TypeError, LookupError, ValueError, ArithmeticError) as error:
+            raise InputError(f"{call} fails at y = {state!r}: {error}") from error
+        if not np.isfinite(table[i]):
+            raise InputError(f"{call} must be finite, but gives {table[i]} at y = {state!r}")
+    return lambda rows: table[rows[:, 0]]
+
+
+@on_rows.register
+def _of_process(model: JumpProcess, name: str, function: Callable[..., Any]) -> OnRows:
+    check_function(name, function, "y, p")
+    call, p = f"{name}(y, p)", pack(model._values)
+    _one_value(call, function, frozen(model._one_state())[0], p)
+
+    def values(rows: np.ndarray) -> np.ndarray:
+        if not len(rows):
+            return np.empty(0)
+        states = frozen(np.array(rows).reshape(len(rows), *model.jumps.shape[1:]))
+        return tabulate(call, lambda y, p: 1.0 * function(y, p), states, p, signed=True)[0, :, 0]
+
+    return values
+
+
+def _one_value(call: str, function: Callable[..., Any], state: object, p: object) -> None:
+    value = try_call(call, function, state, p)
+    if np.ndim(value) or np.asarray(value).dtype.kind not in "biuf":
+        raise InputError(f"{call} must return one number or truth value, not {value!r}")

@@ -33,6 +33,8 @@ _CHUNK_JUMPS = 400_000
 _STEPS_PER_JUMP = 10
 #: Any path may make this many jumps. Beyond them, its pace is taken to show what it will need.
 _FREE_JUMPS = 10**7
+#: The jumps that are planned for a path that may stop long before the horizon.
+_STOPPED_PACE = 500
 
 
 class Batch(NamedTuple):
@@ -105,6 +107,7 @@ class PathSampler:
     """A checked request for paths of `model`'s target, whose jumps `step` draws.
 
     `block_duration` is given for block rejection alone; zero leaves the choice to the step.
+    `stops` says that paths are to be absorbed, so the horizon says little of their length.
     """
 
     def __init__(
@@ -117,6 +120,7 @@ class PathSampler:
         tolerance: float,
         max_jumps: int | None,
         block_duration: float | None = None,
+        stops: bool = False,
     ) -> None:
         self.model = model
         self.horizon = positive("horizon", horizon)
@@ -127,6 +131,8 @@ class PathSampler:
         self._knots = knots(model, self.horizon)
         self._starts, self._law = model.target._initial_law()
         self._pace = first_rate(model, self.horizon) * self.horizon
+        if stops:
+            self._pace = min(self._pace, _STOPPED_PACE)
         self._own_limit = max_jumps is not None
         if max_jumps is None:
             max_jumps = math.ceil(min(max(_FREE_JUMPS, 10 * self._pace), 1e9))
@@ -171,14 +177,17 @@ class PathSampler:
         counts = np.zeros(n, np.int64)
         parts: list[Record] = []
         if self.times is not None:
-            parts.append(Snapshots(counts, np.empty((n, len(self.times), len(work.state)), int)))
+            states, last_jumps = np.empty((n, len(self.times), len(work.state)), int), np.empty(n)
+            parts.append(Snapshots(counts, states, last_jumps))
 
         kept.add(0, 1)
         for first, batch in self._batches(starts, rng, work, counts):
             if weigh:
                 weigh(batch, log_weights[first:])
             if self.times is not None:
-                read_states(*batch[:3], batch.finished, self.times, parts[0].states[first:])
+                read_states(*batch[:3], batch.finished, self.times, states[first:])
+                last_rows = batch.offsets[1 : batch.finished + 1] - 1
+                last_jumps[first : first + batch.finished] = batch.times[last_rows]
                 continue
             # The last row of an unfinished path comes again as the first of the next batch.
             rows = batch.offsets[-1] - (first + batch.finished < n)

@@ -1,5 +1,6 @@
 """Importance sampling by a change of rates."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,10 @@ from ..._errors import InputError
 from ..._random import RandomSource, root_seed
 from ...models._validation import integer_array, state_index
 from ._channels import PROPOSAL, Channels, JumpModel, channel_pair, channels
-from ._driver import TOLERANCE, Batch, PathSampler, checked_times, checked_tolerance
+from ._driver import TOLERANCE, Batch, checked_times, checked_tolerance
 from ._next_jump import stepper
 from ._paths import Paths
+from ._stopping import Stopping
 from ._weights import Weights
 
 
@@ -22,6 +24,7 @@ def importance_sample(
     *,
     horizon: float,
     n: int = 1,
+    until: Callable[..., Any] | None = None,
     times: ArrayLike | None = None,
     tolerance: float = TOLERANCE,
     max_jumps: int | None = None,
@@ -42,6 +45,8 @@ def importance_sample(
         proposal: A model of the same kind, which is simulated in its place.
         horizon: The paths run from time zero to this time.
         n: The number of paths.
+        until: A condition ``until(y, p)``, with the target's ``p``. A path and its weight stop in
+            the first state where it holds; see `Paths.stopped` and `Paths.stop_times`.
         times: Keep the states at these times only, so that memory does not grow with the jumps.
         tolerance: The error allowed in the integrated rate on each panel of the quadrature.
         max_jumps: The limit on the jumps of one path, as for `simulate`.
@@ -57,16 +62,15 @@ def importance_sample(
         >>> print(abs(estimate.value - mc.exact_law(chain, 1.0)[1]) < 4 * estimate.stderr)
         True
     """
-    pair = channel_pair(target, proposal)
+    pair, stopping = channel_pair(target, proposal), Stopping(target, until)
+    pair = stopping.view(pair)
     view = channels(pair.proposal, like=pair)
-    sampler = PathSampler(
+    sampler = stopping.sampler(
         view, stepper(view), horizon=horizon, times=times, tolerance=tolerance, max_jumps=max_jumps
     )
     weights = Weights(pair, sampler.horizon, sampler.tolerance)
     sample = sampler.sample(n, root_seed(rng), n_jobs, weigher=weights)
-    return Paths(
-        target, sample.record, sampler.horizon, sampler.times, log_weights=sample.log_weights
-    )
+    return stopping.paths(sample.record, sampler, times, log_weights=sample.log_weights)
 
 
 def path_log_weight(

@@ -45,6 +45,7 @@ class Paths:
         *,
         log_weights: np.ndarray | None = None,
         acceptance_rate: float | None = None,
+        stop_times: np.ndarray | None = None,
     ) -> None:
         self.horizon = horizon
         self.times = times
@@ -53,6 +54,7 @@ class Paths:
         self.acceptance_rate = acceptance_rate
         self._record = record
         self._log_weights = log_weights
+        self._stop_times = stop_times
         for array in record:
             frozen(array)
 
@@ -73,6 +75,16 @@ class Paths:
     def weights(self) -> np.ndarray:
         """Each path's likelihood ratio. They average one in expectation, and are not normalised."""
         return np.exp(self.log_weights)
+
+    @property
+    def stop_times(self) -> np.ndarray:
+        """When each path met the condition `until`, and stayed where it was; inf if it did not."""
+        return frozen(np.full(len(self), np.inf) if self._stop_times is None else self._stop_times)
+
+    @property
+    def stopped(self) -> np.ndarray:
+        """Whether each path met the condition `until` by the horizon."""
+        return self.stop_times < np.inf
 
     def at(self, t: ArrayLike) -> np.ndarray:
         """The state at time `t`, after any jump then. The axes are path, time and component.
@@ -156,7 +168,8 @@ class Paths:
     def to_xarray(self, times: ArrayLike | None = None) -> "xr.Dataset":
         """A Dataset of each path's `state` by time, `jump_count` and `log_weight`.
 
-        The times are by default those that were kept, or else 101 from zero to the horizon.
+        The times are by default those that were kept, or else 101 from zero to the horizon. Paths
+        that were drawn with `until` also have a `stop_time`.
         """
         import xarray as xr
 
@@ -170,7 +183,8 @@ class Paths:
                 "state": (("path", "time", "component")[: states.ndim], states),
                 "jump_count": ("path", self.jump_count()),
                 "log_weight": ("path", self.log_weights),
-            },
+            }
+            | ({} if self._stop_times is None else {"stop_time": ("path", self.stop_times)}),
             coords={"time": grid},
             attrs={name: value for name, value in attrs.items() if value is not None},
         )

@@ -23,14 +23,15 @@ class Jumps(NamedTuple):
 
 
 class Snapshots(NamedTuple):
-    """Each path's number of jumps, and its states by time."""
+    """Each path's number of jumps, its states by time, and the time of its last jump, or zero."""
 
     counts: np.ndarray
     states: np.ndarray
+    last_jumps: np.ndarray
 
     def take(self, kept: np.ndarray) -> "Snapshots":
         """The paths for which `kept` is true."""
-        return Snapshots(self.counts[kept], self.states[kept])
+        return Snapshots(self.counts[kept], self.states[kept], self.last_jumps[kept])
 
 
 Record = Jumps | Snapshots

@@ -1,7 +1,9 @@
 """Exact draws from a target by von Neumann's acceptance-rejection on the paths of a proposal."""
 
 import math
+from collections.abc import Callable
 from itertools import count as counter
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -34,6 +36,7 @@ from ._next_jump import NO_JUMP, Draws, bounded_reader, chooser, stepper
 from ._paths import Paths
 from ._rate_integral import NUDGE, integrator
 from ._records import Record, join
+from ._stopping import Stopping
 from ._weights import Weights, check_support
 
 _LARGEST_LOG_BOUND = math.log(1e7)
@@ -50,6 +53,7 @@ def rejection_sample(
     method: str = "block",
     block_duration: float | None = None,
     weight_bound: float | None = None,
+    until: Callable[..., Any] | None = None,
     times: ArrayLike | None = None,
     tolerance: float = TOLERANCE,
     max_jumps: int | None = None,
@@ -73,6 +77,8 @@ def rejection_sample(
             cost exponential in it, and needs no rate of the target to exceed the proposal's.
         block_duration: The longest time in a block. By default, the cheapest in each state.
         weight_bound: C for the method "whole", in place of the one derived from the rates.
+        until: A condition ``until(y, p)``, with the target's ``p``. A path stops in
+            the first state where it holds; see `Paths.stopped` and `Paths.stop_times`.
         times: Keep the states at these times only, so that memory does not grow with the jumps.
         tolerance: The error allowed in the integrated rate on each panel of the quadrature.
         max_jumps: The limit on the jumps of one path, as for `simulate`.
@@ -97,9 +103,11 @@ def rejection_sample(
         _check_boundable(pair)
     if whole:
         pair = channel_pair(target, pair.proposal.replace(initial=target.initial))
+    stopping = Stopping(target, until)
+    pair = stopping.view(pair)
     view = channels(pair.proposal, like=pair) if whole else pair
     duration = 0.0 if block_duration is None else positive("block_duration", block_duration)
-    sampler = PathSampler(
+    sampler = stopping.sampler(
         view,
         stepper(view) if whole else _block_step(pair),
         horizon=horizon,
@@ -116,7 +124,7 @@ def rejection_sample(
     else:
         record, _, tried, accepted = sampler.sample(n, root_seed(rng), n_jobs)
         rate = float(accepted / tried) if tried else 1.0
-    return Paths(target, record, sampler.horizon, sampler.times, acceptance_rate=rate)
+    return stopping.paths(record, sampler, times, acceptance_rate=rate)
 
 
 def _check_boundable(pair: Channels) -> None:

@@ -15,9 +15,10 @@ from ...models._jump_process import JumpProcess
 from ...models._markov_chain import MarkovChain
 from ...models.hidden import HiddenModel
 from ..jumps._channels import JumpModel, channels
-from ..jumps._driver import TOLERANCE, PathSampler
+from ..jumps._driver import TOLERANCE
 from ..jumps._next_jump import stepper
 from ..jumps._paths import Paths
+from ..jumps._stopping import Stopping
 from ._diffusion import simulate_diffusion
 from ._discrete import simulate_discrete
 from ._hidden import simulate_hidden
@@ -36,6 +37,8 @@ def simulate(model: object, **options: Any) -> Any:
         **options:
             horizon: The paths run from time zero to this time.
             n: The number of paths, one by default.
+            until: A condition ``until(y, p)``. A path stops in the first state where it holds; see
+                `Paths.stopped` and `Paths.stop_times`.
             times: Keep the states at these times only, so that memory does not grow with the jumps.
             tolerance: The error allowed in the integrated rate on each panel of the quadrature.
             max_jumps: A path with more jumps is taken to explode, and is an error. The default is
@@ -68,19 +71,19 @@ def _simulate_paths(
     *,
     horizon: float,
     n: int = 1,
+    until: Callable[..., Any] | None = None,
     times: ArrayLike | None = None,
     tolerance: float = TOLERANCE,
     max_jumps: int | None = None,
     rng: RandomSource = None,
     n_jobs: int = 1,
 ) -> Paths:
-    view = channels(model)
-    sampler = PathSampler(
+    stopping = Stopping(model, until)
+    view = stopping.view(channels(model))
+    sampler = stopping.sampler(
         view, stepper(view), horizon=horizon, times=times, tolerance=tolerance, max_jumps=max_jumps
     )
-    return Paths(
-        model, sampler.sample(n, root_seed(rng), n_jobs).record, sampler.horizon, sampler.times
-    )
+    return stopping.paths(sampler.sample(n, root_seed(rng), n_jobs).record, sampler, times)
 
 
 @singledispatch
