@@ -12,7 +12,7 @@ from matplotlib import pyplot
 from scipy import stats
 
 import mcsim as mc
-from mcsim.samplers.bridges.joins._trust import tail_shape
+from mcsim.samplers._tails import tail_shape
 
 STUDIES = Path(__file__).parents[3] / "studies"
 cases = SimpleNamespace(**runpy.run_path(str(STUDIES / "_bridge_cases.py")))
