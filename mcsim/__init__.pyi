@@ -48,8 +48,10 @@ from .oracles.grids._grid import Grid as Grid
 from .oracles.laws._law import TruncatedLaw as TruncatedLaw
 from .oracles.laws._law import exact_law as exact_law
 from .plots._comparison import plot_comparison as plot_comparison
+from .plots._distributions import plot_histogram as plot_histogram
+from .plots._distributions import plot_qq as plot_qq
 from .plots._study import plot_convergence as plot_convergence
-from .plots._study import plot_histogram as plot_histogram
+from .plots._study import plot_coverage as plot_coverage
 from .plots._study import plot_trajectories as plot_trajectories
 from .samplers.bridges._api import bridge_expectation as bridge_expectation
 from .samplers.bridges._api import bridge_sample as bridge_sample

@@ -6,6 +6,16 @@ _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udff
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|inf)")
 # An underscore between two letters or digits is not emphasis.
 _MARKDOWN = re.compile(r"[\\`*\[\]<>|~&$#]|(?<![^\W_])_|_(?![^\W_])")
+_MATHEMATICS = dict(
+    pair.split(":")
+    for pair in r"""
+    α:\alpha β:\beta γ:\gamma δ:\delta ε:\varepsilon ζ:\zeta η:\eta θ:\theta ι:\iota κ:\kappa
+    λ:\lambda μ:\mu ν:\nu ξ:\xi ο:o π:\pi ρ:\rho σ:\sigma τ:\tau υ:\upsilon φ:\varphi χ:\chi ψ:\psi
+    ω:\omega Γ:\Gamma Δ:\Delta Θ:\Theta Λ:\Lambda Ξ:\Xi Π:\Pi Σ:\Sigma Φ:\Phi Ψ:\Psi Ω:\Omega
+    ±:\pm −:- ≤:\le ≥:\ge ≈:\approx ≠:\ne √:\surd ∞:\infty →:\to
+    ₀:_0 ₁:_1 ₂:_2 ₃:_3 ₄:_4 ₅:_5 ₆:_6 ₇:_7 ₈:_8 ₉:_9
+    """.split()  # noqa: SIM905
+)
 _LATEX = str.maketrans(
     {character: "\\" + character for character in "&%$#_{}"}
     | {character: f"{{{character}}}" for character in "[]*"}  # They would modify a preceding \\.
@@ -16,8 +26,9 @@ _LATEX = str.maketrans(
         "<": r"\textless{}",
         ">": r"\textgreater{}",
         "|": r"\textbar{}",
-        "±": r"$\pm$",
     }
+    # Without further packages, pdfLaTeX stops at these.
+    | {symbol: f"${command}$" for symbol, command in _MATHEMATICS.items()}
 )
 
 

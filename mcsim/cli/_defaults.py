@@ -11,7 +11,9 @@ import pandas as pd
 import xarray as xr
 
 from .._errors import InputError
-from ..plots._study import MOST_CELLS, plot_convergence, plot_histogram, plot_trajectories
+from ..plots._cells import MOST_CELLS
+from ..plots._distributions import plot_histogram
+from ..plots._study import plot_convergence, plot_trajectories
 from ..study._rate import convergence_rate
 from ..study._results import quantities
 from ..study._summary import summarize

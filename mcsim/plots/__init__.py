@@ -1,5 +1,5 @@
 """Datasets and results in, Matplotlib axes out.
 
-Read `_study.py` first, which draws a study's results. The others draw paths, filters and Bayes
-factors.
+Read `_cells.py` first, which lays out a study's results for `_distributions.py` and `_study.py`.
+The others draw paths, filters and Bayes factors.
 """

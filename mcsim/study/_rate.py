@@ -9,9 +9,21 @@ from .._errors import InputError, warn
 from .._estimate import Estimate
 from ._results import paths_name
 from ._summary import check_dimension, scaled, select
+from ._tables import format_table
 
 #: Numbers of paths that differ by less than this factor give the same error, to within 1%.
 _SAME_PATHS = 1.02
+
+
+class _Slopes(Estimate):
+    """The slopes of several cells, which print as a table."""
+
+    name = "slope"
+
+    def __str__(self) -> str:
+        return format_table(self).rstrip()
+
+    __repr__ = __str__
 
 
 def convergence_rate(runs: xr.Dataset, name: str, *, over: str, **cell: Any) -> Estimate:
@@ -20,7 +32,7 @@ def convergence_rate(runs: xr.Dataset, name: str, *, over: str, **cell: Any) -> 
     Without a truth, the standard deviation takes the place of the RMSE. The standard error is the
     Monte Carlo error of that slope, by the jackknife over replications; it does not say that the
     points lie on a line. `cell` selects values as in ``Dataset.sel``. If other dimensions remain,
-    the Estimate holds DataArrays over them.
+    the Estimate holds DataArrays over them; it then prints as a table, and `format_table` takes it.
 
     If the quantity is an `Estimate` whose sampler used other numbers of paths than the study asked
     for, a warning says so.
@@ -69,7 +81,7 @@ def convergence_rate(runs: xr.Dataset, name: str, *, over: str, **cell: Any) -> 
     if slope.ndim == 0:
         return Estimate(float(slope), float(stderr), df=df)
     template = values.isel({over: 0, "replication": 0}, drop=True)
-    return Estimate(template.copy(data=slope), template.copy(data=stderr), df=df)
+    return _Slopes(template.copy(data=slope), template.copy(data=stderr), df=df)
 
 
 def _log_errors(errors: np.ndarray, has_truth: bool) -> tuple[np.ndarray, np.ndarray]:

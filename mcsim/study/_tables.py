@@ -9,46 +9,62 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from rich.cells import cell_len
 
 from .._checks import one_of
-from .._errors import InputError
 from .._estimate import Estimate
 from .._labels import csv_text, latex_text, markdown_text, terminal_text
+from ._pivot import Column, Markup, Names, as_frame, laid_out, named_values
 
 FORMATS = ("text", "markdown", "csv", "latex")
 
 
 class _Column(NamedTuple):
-    title: str
+    title: tuple[str, ...]
     cells: list[str]
     is_numeric: bool
 
 
-def format_table(table: pd.DataFrame, format: str = "text") -> str:
-    """A DataFrame as ``"text"``, ``"markdown"``, ``"csv"`` or ``"latex"`` (for booktabs).
+def format_table(
+    table: pd.DataFrame | pd.Series | xr.DataArray | Estimate,
+    format: str = "text",
+    *,
+    rows: Names = None,
+    columns: Names = None,
+    values: Names = None,
+    headers: Mapping[Any, str] | None = None,
+) -> str:
+    """A table as ``"text"``, ``"markdown"``, ``"csv"`` or ``"latex"`` (for booktabs).
 
     The index is shown unless it is just the row numbers. A column X with a column ``X_stderr``
     is shown as ``1.234 ± 0.056``, rounded to two digits of the error; CSV keeps them apart, with
     every digit. NaN is blank. Labels stay text: none becomes a formula or markup.
 
+    Args:
+        table: A DataFrame, a DataArray, or an `Estimate`, such as the slopes of several cells.
+        format: How to write it.
+        rows: The settings whose values go down the side. The default is the rest of the index.
+        columns: The settings whose values go across the top.
+        values: The columns that fill the table. The default is all the others.
+        headers: Markup, such as ``"$N$"``, to put in place of a column's name, a setting's name,
+            or a value that goes across the top. It is written as it is given.
+
     Examples:
         >>> import mcsim as mc
         >>> import pandas as pd
         >>> table = pd.DataFrame({"n": [100], "mean": [1.23456], "mean_stderr": [0.0561]})
-        >>> print(mc.format_table(table, "markdown").splitlines()[-1])
+        >>> print(mc.format_table(table, "markdown", headers={"n": "$N$"}), end="")
+        | $N$ |          mean |
+        | --: | ------------: |
         | 100 | 1.235 ± 0.056 |
     """
     one_of("format", format, FORMATS)
-    if not isinstance(table, pd.DataFrame | pd.Series):
-        raise InputError(f"the table must be a DataFrame, not a {type(table).__name__}")
-    columns = _named_values(pd.DataFrame(table))
+    headers = {} if headers is None else headers
+    shown = laid_out(as_frame(table), rows, columns, values, headers, paired=format != "csv")
     if format == "csv":
-        text = io.StringIO()
-        rows = zip(*([title, *values] for title, values in columns), strict=True)
-        csv.writer(text, lineterminator="\n").writerows(map(_csv_cell, row) for row in rows)
-        return text.getvalue()
-    return {"text": _text, "markdown": _markdown, "latex": _latex}[format](_rounded(columns))
+        return _csv(shown)
+    return {"text": _text, "markdown": _markdown, "latex": _latex}[format](_rounded(shown))
 
 
 def format_tables(tables: Mapping[str, pd.DataFrame], format: str) -> str:
@@ -57,7 +73,7 @@ def format_tables(tables: Mapping[str, pd.DataFrame], format: str) -> str:
         return format_table(next(iter(tables.values())), format)
     if format == "csv" and tables:
         flat = [
-            pd.DataFrame({k: pd.Series(v, dtype=object) for k, v in _named_values(table)})
+            pd.DataFrame({k: pd.Series(v, dtype=object) for k, v in named_values(table)})
             for table in tables.values()
         ]
         joined = pd.concat(flat, keys=list(tables), names=["table", None]).droplevel(1)
@@ -70,23 +86,6 @@ def format_tables(tables: Mapping[str, pd.DataFrame], format: str) -> str:
     return "\n".join(heading(key) + format_table(table, format) for key, table in tables.items())
 
 
-def _named_values(table: pd.DataFrame) -> list[tuple[str, list[Any]]]:
-    """The title and the values of each level of the index, and of each column."""
-    index, columns = table.index, []
-    if index.nlevels > 1 or index.name is not None or index.tolist() != list(range(len(index))):
-        for i, name in enumerate(index.names):
-            columns.append(("" if name is None else str(name), index.get_level_values(i).tolist()))
-    titles = [title for title, _ in columns]
-    for i, name in enumerate(table.columns):
-        title = " ".join(map(str, name)).strip() if isinstance(name, tuple) else str(name)
-        columns.append((title, table.iloc[:, i].tolist()))
-    # A setting may be called `mean` or `sd`, as a statistic is.
-    for i, title in enumerate(titles):
-        if title and title in (other for other, _ in columns[i + 1 :]):
-            columns[i] = (f"{title} (label)", columns[i][1])
-    return columns
-
-
 def _is_number(value: object) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
@@ -95,22 +94,27 @@ def _is_blank(value: Any) -> bool:
     return value is None or value is pd.NA or (isinstance(value, float) and math.isnan(value))
 
 
-def _csv_cell(value: Any) -> str:
-    return "" if _is_blank(value) else csv_text(value)
+def _csv(columns: list[Column]) -> str:
+    flat = []
+    for title, values, errors in columns:
+        flat.append(["".join(title), *values])
+        if errors is not None:
+            flat.append([f"{''.join(title)}_stderr", *errors])
+    text = io.StringIO()
+    rows = (["" if _is_blank(x) else csv_text(x) for x in row] for row in zip(*flat, strict=True))
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    return text.getvalue()
 
 
-def _rounded(columns: list[tuple[str, list[Any]]]) -> list[_Column]:
-    named = dict(columns)
+def _rounded(columns: list[Column]) -> list[_Column]:
     shown = []
-    for title, values in columns:
-        if title.endswith("_stderr") and title.removesuffix("_stderr") in named:
-            continue
-        errors = named.get(f"{title}_stderr", [math.nan] * len(values))
+    for title, values, errors in columns:
         is_numeric = all(
             _is_number(value) or _is_blank(value) or isinstance(value, Estimate) or str(value) == ""
             for value in values
         )
-        shown.append(_Column(title, list(map(_cell, values, errors)), is_numeric))
+        cells = list(map(_cell, values, errors or [math.nan] * len(values)))
+        shown.append(_Column(title, cells, is_numeric))
     return shown
 
 
@@ -137,7 +141,8 @@ def _padded(columns: list[_Column], escape: Callable[[str], str]) -> list[list[s
     """The rows, the titles first, with each column at one width."""
     padded = []
     for title, cells, is_numeric in columns:
-        texts = [escape(text) for text in (title, *cells)]
+        pieces = (terminal_text(x) if isinstance(x, Markup) else escape(x) for x in title)
+        texts = ["".join(pieces), *map(escape, cells)]
         width = max(3, *map(cell_len, texts))
         gaps = (" " * (width - cell_len(text)) for text in texts)
         pairs = zip(gaps, texts, strict=True)

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import mcsim as mc
 
@@ -73,3 +74,72 @@ def test_too_many_cells_ask_for_a_selection(ax):
     runs = mc.Study(lambda rng: np.zeros(50)).run(2)
     with pytest.raises(mc.InputError, match="value_index=49"):
         mc.plot_histogram(runs, "value", ax=ax)
+
+
+@pytest.fixture(scope="module")
+def estimates():
+    """Standard errors that are right, or half of what they should be."""
+    trial = lambda rng, n, claimed: {"x": mc.Estimate(1 + rng.normal() / n, claimed / n)}
+    grid = {"n": [1, 10, 100], "claimed": [1.0, 0.5]}
+    return mc.Study(trial, grid=grid, truth=1).run(400, rng=0)
+
+
+def test_each_panel_holds_its_own_cell_with_its_normal_curve(estimates):
+    panels = mc.plot_histogram(estimates, "x", row="claimed", col="n", normal=True)
+    assert panels.shape == (2, 3) and panels[1, 2].get_title() == "claimed=0.5, n=100"
+    values = estimates.x.sel(claimed=0.5, n=100)
+    assert panels[1, 2].patches[0].get_data().edges[0] == values.min()
+    x, y = panels[1, 2].lines[-1].get_data()
+    assert_allclose(y, stats.norm.pdf(x, float(values.mean()), float(values.std(ddof=1))))
+    texts = [text.get_text() for text in panels.figure.legends[0].get_texts()]
+    assert texts == ["truth", "fitted normal"]
+
+
+def test_standardized_errors_are_held_against_the_standard_normal(estimates, ax):
+    cell = {"n": 10, "claimed": 0.5}
+    errors = np.sort((estimates.x.sel(cell) - 1) / 0.05)
+    points, diagonal = mc.plot_qq(estimates, "x", standardize=True, ax=ax, **cell).lines
+    assert_allclose(points.get_ydata(), errors)
+    assert_allclose(stats.norm.cdf(points.get_xdata()[0]), 0.5 / 400)
+    assert_allclose(*diagonal.get_data())
+    ax = mc.plot_histogram(estimates, "x", standardize=True, normal=True, **cell)
+    assert_allclose(ax.patches[0].get_data().edges[[0, -1]], errors[[0, -1]])
+    assert_allclose(ax.lines[-1].get_ydata().max(), stats.norm.pdf(0))
+
+
+def test_coverage_is_drawn_against_the_level_or_a_setting(estimates):
+    levels, shares = mc.plot_coverage(estimates, "x", n=1, claimed=0.5).lines[0].get_data()
+    expected = 2 * stats.norm.cdf(0.5 * stats.norm.ppf((1 + levels) / 2)) - 1
+    assert (abs(shares - expected) < 4 * np.sqrt(expected * (1 - expected) / 400)).all()
+    ax = mc.plot_coverage(estimates, "x", over="n", level=0.8, claimed=1.0)
+    summary = mc.summarize(estimates.sel(claimed=1.0), level=0.8)
+    assert_allclose(ax.lines[0].get_ydata().astype(float), summary.coverage)
+
+
+def test_reference_slopes_and_the_dashed_lines_name(estimates, runs, ax):
+    mc.plot_convergence(estimates, "x", over="n", slope=[-1, -0.5], ax=ax)
+    slopes = [np.divide(*np.diff(np.log(line.get_data()))[::-1, 0]) for line in ax.lines[-2:]]
+    assert_allclose(slopes, [-1, -0.5])
+    assert legend(mc.plot_trajectories(runs, "path", truth_label="exact EM"))[-1] == "exact EM"
+
+
+def test_a_dimension_wins_over_a_new_option_of_its_name(ax):
+    trial = lambda rng, normal, row, slope: rng.random() + 10 * normal
+    grid = {"normal": [True, False], "row": [None, "a"], "slope": [1, 2]}
+    runs = mc.Study(trial, grid=grid).run(20, rng=0)
+    mc.plot_histogram(runs, "value", ax=ax, normal=False, row=None, slope=2)
+    assert ax.get_title() == "normal=False, row=None, slope=2" and ax.dataLim.x1 < 1
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"row": "size"}, "no dimension 'size'"),
+        ({"row": "n", "col": "n"}, "different dimensions"),
+        ({"row": "n", "ax": Figure().subplots()}, "cannot be given with ax"),
+        ({"standardize": True}, "as an Estimate"),
+    ],
+)
+def test_a_plot_that_cannot_be_drawn_says_why(runs, options, message):
+    with pytest.raises(mc.InputError, match=message):
+        mc.plot_histogram(runs, "x", **options)

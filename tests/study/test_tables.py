@@ -59,3 +59,52 @@ def test_latex_shows_labels_as_text():
 def test_text_cannot_control_the_terminal():
     lines = mc.format_table(labelled(["\x1b[2J", "a\nb", "[red]字[/red]"])).splitlines()
     assert [line.split()[0] for line in lines[2:]] == [r"\x1b[2J", r"a\nb", "[red]字[/red]"]
+
+
+@pytest.fixture(scope="module")
+def runs():
+    trial = lambda rng, n, rule: {"x": rng.normal() / n ** (1 if rule == "a_$" else 0.5)}
+    return mc.Study(trial, grid={"n": [400, 10], "rule": ["z", "a_$"]}, truth=0).run(30, rng=0)
+
+
+def test_a_pivoted_table_keeps_the_order_and_each_cells_error(runs):
+    summary = mc.summarize(runs)
+    text = mc.format_table(summary, "csv", rows="n", columns="rule", values="rmse")
+    table = pd.read_csv(io.StringIO(text), index_col="n")
+    assert [*table.index, *table] == [400, 10, "z", "z_stderr", "a_$", "a_$_stderr"]
+    expected = summary.loc[("x", 10, "a_$"), ["rmse", "rmse_stderr"]]
+    assert table.loc[10].tolist()[2:] == pytest.approx(expected.tolist())
+
+
+def test_headers_are_markup_and_labels_stay_text(runs):
+    def titles(**layout):
+        line = mc.format_table(mc.summarize(runs), "latex", **layout).splitlines()[2]
+        return [title.strip(" \\") for title in line.split("&")]
+
+    layout = {"rows": "n", "columns": "rule", "values": "sd"}
+    assert titles(**layout, headers={"n": "$N_1$"}) == ["$N_1$", "z", r"a\_\$"]
+    layout = {"rows": "rule", "columns": "n", "values": ["bias", "sd"]}
+    assert titles(**layout, headers={"n": "$N$"})[1:3] == ["bias, $N$ = 400", "sd, $N$ = 400"]
+    assert r"$\beta$$_1$" in mc.format_table(labelled(["β₁"]), "latex")
+
+
+def test_the_slopes_of_several_cells_are_a_table(runs):
+    slopes = mc.convergence_rate(runs, "x", over="n")
+    assert str(slopes).splitlines()[0].split() == ["rule", "slope"]
+    table = pd.read_csv(io.StringIO(mc.format_table(slopes, "csv")), index_col="rule")
+    alone = mc.convergence_rate(runs, "x", over="n", rule="a_$")
+    assert table.loc["a_$"].tolist() == pytest.approx([alone.value, alone.stderr])
+
+
+@pytest.mark.parametrize(
+    ("layout", "message"),
+    [
+        ({"rows": "n", "values": "sd"}, "differ in rule"),
+        ({"rows": "n", "columns": "n"}, "both rows and columns"),
+        ({"values": "rsme"}, "no 'rsme'"),
+        ({"headers": {"N": "$N$"}}, "no 'N'"),
+    ],
+)
+def test_a_layout_that_would_lose_or_invent_cells_is_refused(runs, layout, message):
+    with pytest.raises(mc.InputError, match=message):
+        mc.format_table(mc.summarize(runs), **layout)
