@@ -6,6 +6,8 @@ from ._errors import SamplingError as SamplingError
 from ._estimate import Estimate as Estimate
 from ._filter_result import FilterResult as FilterResult
 from ._limits import limits as limits
+from .checking._check import check as check
+from .checking._report import CheckReport as CheckReport
 from .data._events import Events as Events
 from .data._series import Series as Series
 from .data._visits import Visits as Visits

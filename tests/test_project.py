@@ -21,7 +21,8 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BELOW = {"data", "models"}
 MAY_IMPORT = {
-    "cli": {"plots", "study", "fitting", "samplers", "oracles", *BELOW},
+    "cli": {"checking", "plots", "study", "fitting", "samplers", "oracles", *BELOW},
+    "checking": {"plots", "study", "fitting", "samplers", "oracles", *BELOW},
     "plots": {"study", "fitting", "samplers", "oracles", *BELOW},
     "fitting": {"samplers", "oracles", *BELOW},
     "study": set(),

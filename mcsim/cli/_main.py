@@ -3,6 +3,7 @@
 import click
 
 from .._version import __version__
+from ._check import check
 from ._command import limit_option
 from ._fit import fit
 from ._studies import list_studies, plot, report, run
@@ -14,5 +15,5 @@ def main() -> None:
     """Monte Carlo for partially observed Markov processes."""
 
 
-for command in (list_studies, run, report, plot, fit):
+for command in (list_studies, run, report, plot, fit, check):
     main.add_command(command)
