@@ -25,6 +25,9 @@ PARAMETERS = [*(f"a{pair}" for pair in PAIRS), "g1", "g2", "g3", "β"]
 TRUE_VALUES = np.array([*RATES[MOVES], *LEVELS, NOISE])
 ESTIMATORS = {"filter": mc.exact_filter, "smoother": mc.exact_smoother}
 PRINTED_ERRORS = {0.05: [15.035, 7.27], 0.1: [30.71, 22.315]}
+#: For the order in the time step: the record's length, the steps, and one that stands for zero.
+SHORT, COARSE, FINE = 1.0, DT / 2 ** np.arange(6), DT / 512
+ORDERED = ["state probabilities", "occupation times J", "level sums G", "jump counts N"]
 
 
 def percent_wrong(model, data):
@@ -83,6 +86,22 @@ def estimate_parameters(rng, noise):
     }
 
 
+def discretization_errors(rng):
+    """How far the filters at each step lie from those at a far finer one, on the same record."""
+    fine = mc.simulate(TRUE, horizon=SHORT, dt=FINE, rng=rng).values
+
+    def filtered(dt):
+        data = mc.Series(fine.reshape(-1, round(dt / FINE)).mean(axis=1), dt=dt)
+        each = round(DT / dt)  # The filters are compared where a sample of every width ends.
+        law = mc.exact_filter(TRUE, data).probabilities.values[each - 1 :: each]
+        return law, *np.split(expected_sums(TRUE, data, "filter"), [3, 6])
+
+    limits = filtered(FINE)
+    rms = lambda x, limit: np.sqrt(np.mean((x - limit) ** 2))
+    errors = np.array([list(map(rms, filtered(dt), limits)) for dt in COARSE])
+    return {"error": ({"of": ORDERED, "dt": COARSE}, errors.T)}
+
+
 def study(full):
     return {
         "states": mc.Study(
@@ -97,6 +116,7 @@ def study(full):
             truth={"estimate": np.tile(TRUE_VALUES, (len(ITERATIONS), 1))},
             replications=400 if full else 40,
         ),
+        "order": mc.Study(discretization_errors, truth=0.0, replications=400 if full else 100),
     }
 
 
@@ -108,6 +128,12 @@ def paper_table(runs):
     misses = mc.summarize(runs, "miss").loc["miss"]
     columns = ["bias", "bias_stderr", "rmse", "rmse_stderr"]
     return table.join(misses[columns]).loc[SUMS]
+
+
+def order_table(runs):
+    order = mc.convergence_rate(runs, "error", over="dt")
+    table = pd.DataFrame({"order": order.value, "order_stderr": order.stderr}, ORDERED)
+    return {"The order of the filters' errors in the time step": table.rename_axis("of")}
 
 
 def tables(runs):
@@ -131,7 +157,7 @@ def tables(runs):
             {"largest difference": np.array(differences)},
             pd.Index(["J, G and N", "EM iterates"], name="in"),
         ),
-    }
+    } | (order_table(runs["order"]) if "order" in runs else {})  # Version 0.1 had no such part.
 
 
 def em_figure(runs, noise):
@@ -173,4 +199,9 @@ def figures(runs):
     ax.set(xlabel="samples whose state is estimated wrongly, percent")
     ax.legend(fontsize="small", framealpha=1)
     em = {f"em-{noise}": em_figure(runs["em"], noise) for noise in ("known", "unknown")}
-    return {"errors": ax.figure, **em}
+    drawn = {"errors": ax.figure, **em}
+    if "order" in runs:
+        drawn["order"] = mc.plot_convergence(
+            runs["order"], "error", over="dt", slope=[0.5, 1]
+        ).figure
+    return drawn

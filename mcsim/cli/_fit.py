@@ -7,6 +7,7 @@ import click
 from click.core import ParameterSource
 
 from ._command import Command
+from ._reading import POSITIVE, reading_options
 
 _CHAINS = ("ou", "cir")
 _SAMPLED = (*_CHAINS, "mmpp", "white-noise")
@@ -27,7 +28,6 @@ _ONLY_FOR = {
     **dict.fromkeys(("labels", "exact", "censored", "covariates", "transitions"), _VISITS),
     **dict.fromkeys(("begin", "end", "resolution", "max_gap"), _EVENTS),
 }
-_POSITIVE = click.FloatRange(min=0, min_open=True)
 
 
 def _sizes(ctx: click.Context, option: click.Parameter, text: str | None) -> list[int] | None:
@@ -46,10 +46,6 @@ def _power(ctx: click.Context, option: click.Parameter, text: str | None) -> flo
         return float(text)
     except ValueError:
         raise click.BadParameter(f"{text!r} is neither a number nor the word free") from None
-
-
-def _column(ctx: click.Context, option: click.Parameter, text: str | None) -> str | bool | None:
-    return False if text and text.lower() == "none" else text
 
 
 def _listed(ctx: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> list[str]:
@@ -136,27 +132,13 @@ def _flag(name: str, metavar: str | None, help: str, **settings: Any) -> Any:
     "Save the model, the states and a plot there.",
     type=click.Path(path_type=Path),
 )
-@_flag("--time", "COLUMN", "Column of times, by name or number; or none.", callback=_column)
-@_flag("--value", "COLUMN", "Column of values, counts, prices or states.", callback=_column)
-@_flag("--subject", "COLUMN", "Column that tells subjects apart; or none.", callback=_column)
-@_flag(
-    "--time-unit", "UNIT", "Milliseconds, seconds, minutes, hours, days, weeks, months or years."
-)
-@_flag("--dt", "STEP", "Time between samples.", type=_POSITIVE)
+@_flag("--dt", "STEP", "Time between samples.", type=POSITIVE)
 @_flag("--labels", "LIST", "The states in order: well,ill,dead.", multiple=True, callback=_listed)
 @_flag("--begin", "TIME", "When watching began; by default at the first event.")
 @_flag("--end", "TIME", "When watching ended; by default at the last event.")
-@_flag("--resolution", "TICK", "Tick of the clock, to spread tied times over.", type=_POSITIVE)
-@_flag("--max-gap", "GAP", "Longer gaps are closures; inf for none.", type=_POSITIVE)
-@_flag("--sort", None, "Sort rows that are in no order.", is_flag=True)
-@_flag("--delimiter", "MARK", "What parts the cells: a character, tab, space or none.")
-@_flag("--decimal", None, "The decimal mark.", type=click.Choice([".", ","]))
-@_flag("--date-order", None, "Order of day, month, year.", type=click.Choice(["dmy", "mdy", "ymd"]))
-@_flag("--time-format", "FORM", "What times in bare digits are: number, yyyyww, hhmmss, ...")
-@_flag("--timezone", "ZONE", "Zone of times that name none, such as Europe/Paris.")
-@_flag("--missing", "MARK", "A further mark of a missing value, such as -999.", multiple=True)
-@_flag("--encoding", "NAME", "Encoding of the file, such as cp1251.")
-@_flag("--sheet", "NAME", "Sheet of a workbook.")
+@_flag("--resolution", "TICK", "Tick of the clock, to spread tied times over.", type=POSITIVE)
+@_flag("--max-gap", "GAP", "Longer gaps are closures; inf for none.", type=POSITIVE)
+@reading_options
 @click.pass_context
 def fit(ctx: click.Context, /, **options: Any) -> None:
     """Fit a model to a table in a CSV, TSV, text or xlsx file, or - for standard input.

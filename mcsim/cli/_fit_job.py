@@ -1,6 +1,5 @@
 """The work of ``mcsim fit``: read the data, find starting values, and fit each size of model."""
 
-import io
 import json
 import re
 import sys
@@ -22,7 +21,7 @@ from ..data._series import Series
 from ..data._timing import clock_tick
 from ..data.reading._cells import match_label
 from ..data.reading._dialect import Spelling, plural
-from ..data.reading._files import naming, read_bytes
+from ..data.reading._files import naming
 from ..data.reading._read import has_counts, read_events, read_series, read_visits
 from ..fitting._choose_start import best_start
 from ..fitting._fit import fit
@@ -38,6 +37,7 @@ from ..fitting.starts._series import (
 from ..fitting.starts._visits import Moves, cthmm_starts, markov_starts
 from ._fit_covariates import with_effects
 from ._fit_report import Report
+from ._reading import load_bytes
 
 #: A chain that is seen without error seldom has a second maximum.
 _RESTARTS, _MARKOV_RESTARTS = 10, 1
@@ -121,17 +121,9 @@ def _status() -> Iterator[Callable[[str], None]]:
         yield status.update
 
 
-def _load(path: Any) -> io.BytesIO:
-    """The content of the file, or of standard input for "-". A pipe can be read only once."""
-    with naming(path):
-        file = io.BytesIO(read_bytes(sys.stdin.buffer if str(path) == "-" else path))
-    file.name = str(path)
-    return file
-
-
 def _read(options: Any, before: dict[str, Any]) -> Any:
     """The data. `before` describes those of the starting model: its states and unit carry over."""
-    path, kind, file = options.data, options.kind, _load(options.data)
+    path, kind, file = options.data, options.kind, load_bytes(options.data)
     shared = {name: getattr(options, name) for name in ("time", "value", "subject", *_SPELLING)}
     counts = kind == "mmpp" and (options.dt is not None or has_counts(file, **shared))
     file.seek(0)

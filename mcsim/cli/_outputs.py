@@ -15,7 +15,7 @@ from .._errors import InputError, warn
 from .._labels import file_text
 from ..study._lock import locked
 from ..study._output import move_output
-from ..study._run import describe_failures
+from ..study._run import Run, describe_failures
 from ..study._setup import StaleOutputError
 from ..study._storage import load
 from ._command import note
@@ -32,18 +32,28 @@ def _part_paths(stem: Path, parts: list[Any]) -> dict[str | None, Path]:
 
 
 def run_parts(
-    script: Script, out: Path, *, full: bool, fresh: bool, **options: Any
+    script: Script,
+    out: Path,
+    settings: dict[str, Any],
+    record: dict[str, Any],
+    *,
+    full: bool,
+    fresh: bool,
+    **options: Any,
 ) -> tuple[Runs, list[Path]]:
-    """Run each part into its own file, with the `options` of `Run`. Return Datasets and files."""
-    studies = script.studies(full)
-    origin = {"bundled": script.name if script.is_bundled else None, "full": full}
+    """Run each part into its own file, with the `options` of `Run`. Return Datasets and files.
+
+    The script's ``study`` gets the `settings`, and each file keeps the `record` of them.
+    """
+    studies = script.studies(full, settings)
+    origin = {"bundled": script.name if script.is_bundled else None, "full": full} | record
     paths = _part_paths(out / script.name, list(studies))
-    requests = {
-        part: study._request(
-            origin | {"part": part, "parts": list(studies)}, meanwhile=_pyplot, **options
-        )
-        for part, study in studies.items()
-    }
+
+    def request(part: str | None, **changes: Any) -> Run:
+        source = origin | {"part": part, "parts": list(studies)}
+        return studies[part]._request(source, meanwhile=_pyplot, **options | changes)
+
+    requests = {part: request(part) for part in studies}
     runs = {}
     with contextlib.ExitStack() as stack, script_errors(script.path):
         for path in paths.values():
@@ -54,11 +64,31 @@ def run_parts(
             try:
                 runs[part] = requests[part].complete(path)
             except StaleOutputError as error:
-                if error.origin.get("full", full) == full:
+                earlier = error.origin
+                if earlier.get("full", full) != full:
+                    _change_size(path, full)
+                elif script.is_bundled and not settings and _predates_settings(earlier, origin):
+                    requests[part] = request(part, accept_changes=True)
+                else:
+                    for change in _changed_settings(earlier, origin):
+                        error.add_note(change)
                     raise
-                _change_size(path, full)
                 runs[part] = requests[part].complete(path)
     return runs, list(paths.values())
+
+
+def _predates_settings(earlier: dict[str, Any], now: dict[str, Any]) -> bool:
+    """Whether a file is from version 0.1 of this study, whose code differs but not its results."""
+    return earlier.get("bundled") == now["bundled"] and "set" in now and "set" not in earlier
+
+
+def _changed_settings(earlier: dict[str, Any], now: dict[str, Any]) -> Iterator[str]:
+    before = earlier.get("set", {})
+    for name, value in now.get("set", {}).items():
+        if json.dumps(before.get(name, value)) != json.dumps(value):
+            yield f"Its setting {name} was {before[name]}, and is now {value}."
+    if earlier.get("data") != now.get("data"):
+        yield "It was run on other data."
 
 
 def _change_size(path: Path, full: bool) -> None:

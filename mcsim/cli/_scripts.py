@@ -57,7 +57,7 @@ class Script:
         finally:
             sys.path.remove(folder)
 
-    def studies(self, full: bool) -> dict[str | None, "Study"]:
+    def studies(self, full: bool, settings: Mapping[str, Any]) -> dict[str | None, "Study"]:
         """Each part of the study by name, or the whole of it under None."""
         from ..study._study import Study
 
@@ -67,7 +67,7 @@ class Script:
             study = found[0] if len(found) == 1 else None
         elif callable(study):
             with script_errors(self.path):
-                study = study(full)
+                study = study(full, **settings)
         if isinstance(study, Study):
             return {None: study}
         if isinstance(study, Mapping) and study:

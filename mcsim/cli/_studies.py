@@ -9,8 +9,14 @@ from typing import Any
 import click
 
 from .._atomic import write_text
+from .._errors import InputError
 from ._command import Command, note
+from ._reading import POSITIVE, reading_options
 from ._scripts import Script, bundled, description
+from ._settings import chosen_settings
+
+_RUN_OPTIONS = ("replications", "rng", "n_jobs", "full", "fresh", "accept_changes")
+_TABLE_FILES = {".md": "markdown", ".csv": "csv", ".tex": "latex"}
 
 _format_option = click.option(
     "--format",
@@ -54,6 +60,19 @@ def list_studies() -> None:
     help="The folder for the results, tables and figures.",
 )
 @click.option("--full", is_flag=True, help="Run the study at its full size.")
+@click.option(
+    "--set",
+    "assignments",
+    metavar="NAME=VALUE[,VALUE...]",
+    multiple=True,
+    help="Change one of the study's settings, such as dt=0.1,0.2 for ou-table.",
+)
+@click.option(
+    "--data",
+    metavar="FILE",
+    type=click.Path(path_type=Path),
+    help="Run the study on this series. The options from --dt on say how to read it.",
+)
 @click.option("--fresh", is_flag=True, help="Start again; saved results move to OUT/previous.")
 @click.option(
     "--accept-changes",
@@ -69,26 +88,40 @@ def list_studies() -> None:
     help="How long the cluster may be without workers.",
 )
 @_format_option
+@click.option("--dt", metavar="STEP", type=POSITIVE, help="Time between samples.")
+@reading_options
 def run(
-    target: str, out: Path, scheduler: str | None, wait: float, format: str, **options: Any
+    target: str,
+    assignments: tuple[str, ...],
+    data: Path | None,
+    out: Path,
+    scheduler: str | None,
+    wait: float,
+    format: str,
+    **reading: Any,
 ) -> None:
     """Run a bundled study or your own script.
 
     The results go to OUT/NAME.nc, beside the tables and figures. The same command resumes a run
     that was stopped, and with more replications it computes only the new ones.
     """
+    options = {name: reading.pop(name) for name in _RUN_OPTIONS}
     with Script.opened(target) as script:
         from ..study._tables import format_tables
         from ..study.execution._cluster import connected
         from ._outputs import run_parts, save_figures, tables_of
 
+        settings, record = chosen_settings(script, assignments, data, reading)
+        written = {out / f"{script.name}{end}": kind for end, kind in _TABLE_FILES.items()}
+        if data and data.exists() and any(p.exists() and p.samefile(data) for p in written):
+            raise InputError(f"the tables would overwrite the data in {data}; choose another --out")
         with connected(scheduler, wait) if scheduler else contextlib.nullcontext():
-            runs, files = run_parts(script, out, **options)
+            runs, files = run_parts(script, out, settings, record, **options)
         tables = tables_of(runs, script)
         click.echo(format_tables(tables, format), nl=False)
-        for suffix, kind in ((".md", "markdown"), (".csv", "csv")):
-            files.append(out / f"{script.name}{suffix}")
-            write_text(files[-1], format_tables(tables, kind))
+        for path, kind in written.items():
+            write_text(path, format_tables(tables, kind))
+            files.append(path)
         files += save_figures(runs, script, out / script.name)
     if script.is_bundled:  # A user's script may rely on the last collection to close its files.
         atexit.register(gc.freeze)  # That collection takes as long as importing Matplotlib.

@@ -83,6 +83,7 @@ def test_a_script_gets_default_tables_and_figures():
         "plain.csv",
         "plain.md",
         "plain.nc",
+        "plain.tex",
     ]
     runs = mc.load("results/plain.nc")
     assert (runs.seed, runs["mean"].shape) == ("0", (2, 20))

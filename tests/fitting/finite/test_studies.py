@@ -25,6 +25,12 @@ def test_white_noise_tables():
     assert (wrong.isel(after=0) > 15).all() and (wrong.isel(after=-1) < 9).all()
 
 
+def test_the_white_noise_filters_are_of_first_order_in_the_time_step():
+    study = runpy.run_path(str(STUDIES / "white_noise_tables.py"))["study"](False)["order"]
+    order = mc.convergence_rate(study.run(12, rng=0), "error", over="dt")
+    assert (abs(order.value - 1) < 4 * order.stderr).all() and (order.value > 0.6).all()
+
+
 def test_bins_converge_to_event_times_at_first_order():
     script = runpy.run_path(str(STUDIES / "mmpp_discretization.py"))
     orders = script["tables"](script["study"](False).run(3, rng=0))["Fitted order of convergence"]
