@@ -76,10 +76,11 @@ def unseen_stderr(n: float) -> float:
     return -math.expm1(math.log(0.025) / n) / 1.959964
 
 
-def warn_if_degenerate(ess: float, n: int, advice: str) -> None:
-    """Warn when a few of the `n` terms of an average carry nearly all of it."""
-    if ess < min(FEWEST_EFFECTIVE_TERMS, n / 4):
+def warn_if_degenerate(ess: float, n: int, advice: str) -> bool:
+    """Warn, and return True, when a few of the `n` terms of an average carry nearly all of it."""
+    if degenerate := ess < min(FEWEST_EFFECTIVE_TERMS, n / 4):
         warn(
             f"the estimate is degenerate: its {n:,} terms are worth {ess:.1f} equal ones, "
             f"so its standard error cannot be trusted. {advice}"
         )
+    return degenerate

@@ -5,32 +5,39 @@ from numpy.typing import ArrayLike
 
 from .._errors import InputError, SamplingError
 from .._estimate import Estimate, effective_size, unseen_stderr, warn_if_degenerate
+from ._tails import is_heavy, warn_of_heavy_tail
 
 #: Unweighted values have no heavy tail of weights, so the rule for binomial counts is enough.
 _FEWEST_PLAIN_TERMS = 10
+_ADVICE = "Use more paths, or a proposal nearer the paths that count."
 
 
 def weighted_mean(
-    values: ArrayLike, n: int, log_weights: np.ndarray | None, self_normalized: bool
+    values: ArrayLike,
+    n: int,
+    log_weights: np.ndarray | None,
+    self_normalized: bool,
+    advice: str = _ADVICE,
 ) -> Estimate:
     """See `Paths.mean`. The error of a self-normalised mean is by the delta method."""
     array = _checked(values, n)
     table = array.reshape(n, -1).T
     columns: list[tuple[float, ...]]
     if log_weights is None:
-        columns = [(x.mean(), _stderr(x), n, effective_size(x)) for x in table]
+        columns = [(x.mean(), _stderr(x), n, effective_size(x), False) for x in table]
     elif self_normalized:
         columns = [_self_normalized(x, log_weights) for x in table]
     else:
         columns = [_plain(x, log_weights) for x in table]
-    value, stderr, ess, terms = np.array(columns, dtype=float).T
+    value, stderr, ess, terms, heavy = np.array(columns, dtype=float).T
     if n > 1:
         stderr = np.maximum(stderr, _least_errors(table, log_weights, self_normalized))
 
     # A column of zeros beside others is usually a state that cannot be reached yet.
     fewest = terms[terms > 0].min() if terms.any() else 0.0
     if log_weights is not None:
-        warn_if_degenerate(fewest, n, "Use more paths, or a proposal nearer the paths that count.")
+        if not warn_if_degenerate(fewest, n, advice) and heavy.any():
+            warn_of_heavy_tail(advice)
     elif fewest < _FEWEST_PLAIN_TERMS:
         warn_if_degenerate(fewest, n, "Use more paths, or importance_sample for a rare event.")
     shape = array.shape[1:]
@@ -89,10 +96,10 @@ def _plain(values: np.ndarray, log_weights: np.ndarray) -> tuple[float, ...]:
     counted = np.where(values != 0, log_weights, -np.inf)
     shift = counted.max()
     if shift == -np.inf:
-        return 0.0, 0.0, 0.0, 0.0
+        return 0.0, 0.0, 0.0, 0.0, False
     terms = np.exp(counted - shift) * values
     ess = effective_size(terms)
-    return terms.mean() * np.exp(shift), _stderr(terms) * np.exp(shift), ess, ess
+    return terms.mean() * np.exp(shift), _stderr(terms) * np.exp(shift), ess, ess, is_heavy(terms)
 
 
 def _self_normalized(values: np.ndarray, log_weights: np.ndarray) -> tuple[float, ...]:
@@ -102,9 +109,5 @@ def _self_normalized(values: np.ndarray, log_weights: np.ndarray) -> tuple[float
     weights /= weights.mean()
     value = np.mean(weights * values)
     ess = effective_size(weights)
-    return (
-        value,
-        _stderr(weights * (values - value)),
-        ess,
-        min(ess, effective_size(weights * values)),
-    )
+    errors = weights * (values - value)
+    return value, _stderr(errors), ess, min(ess, effective_size(weights * values)), is_heavy(errors)

@@ -160,8 +160,8 @@ class Paths:
 
         `ess` is (Σ|x|)² / Σx², where x is weight·value for a plain mean and the weight for a
         self-normalised one; it is n for unweighted paths. There is a warning if a few terms
-        weight·value carry nearly all of the sum. Values on which all the paths agree still get a
-        standard error, which allows for an outcome too rare to have been met.
+        weight·value carry nearly all of the sum, or if their tail is heavy. Values on which all the
+        paths agree still get a standard error, which allows for an outcome too rare to be met.
         """
         return weighted_mean(values, len(self), self._log_weights, self_normalized)
 
