@@ -19,7 +19,7 @@ from ..potentials._potential import ROW_BYTES, SignalPath, Weights
 from ._diffusion_paths import sample_states
 from ._diffusion_step_size import StepCheck, step_limit
 from ._diffusion_steps import Stepping, noise_count, step_error, stepper, stepping_for, workspace
-from ._inlining import Move, Step, inlined_kernel, paired_normals, with_trapezoid_rule
+from ._inlining import Move, Normals, Step, inlined_kernel, paired_normals, with_trapezoid_rule
 from ._mover import LOG_WEIGHT, STATE, Kernel, Schedule, mover, scheme_on, whole_steps
 
 #: By default a step is no longer than this many mean gaps between events.
@@ -44,6 +44,7 @@ class DiffusionMover:
 
     def __init__(self, signal: Diffusion) -> None:
         self._signal, self.dimension = signal, signal.dimension
+        self.signal = signal
 
     def start(self, n: int, rng: Generator) -> np.ndarray:
         return self._signal._law.draw(n, rng)
@@ -51,7 +52,9 @@ class DiffusionMover:
     def values(self, states: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(states if states.shape[1] > 1 else states[:, 0])
 
-    def kernel(self, weights: Weights, schedule: Schedule) -> Kernel:
+    def kernel(
+        self, weights: Weights, schedule: Schedule, normals: Normals = paired_normals
+    ) -> Kernel:
         scheme, window = scheme_on(schedule.data, self._signal.scheme), _window(schedule)
         stepping = stepping_for(self._signal, scheme, schedule.max_step, window)
         signal, d, max_step = stepping.signal, self.dimension, math.inf
@@ -60,7 +63,7 @@ class DiffusionMover:
         # Trying the functions at one state gives a clearer error than compiling them would.
         weights.values_at(self.values(signal._law.centre[None]), 0)
         steps = whole_steps(schedule.gaps / (math.inf if scheme == "implicit" else max_step))
-        move = with_trapezoid_rule(_move(stepping, scheme == "implicit"), d, weights.rate)
+        move = with_trapezoid_rule(_move(stepping, scheme == "implicit", normals), d, weights.rate)
         p, noises = signal._p, noise_count(signal)
 
         def inputs(size: int) -> _Inputs:
@@ -127,7 +130,7 @@ def _during(step: Step, inputs: _Inputs) -> _Inputs:
     return _Inputs(with_covariates(own[0], step.covariates), *own[1:])
 
 
-def _move(stepping: Stepping, implicit: bool) -> Move:
+def _move(stepping: Stepping, implicit: bool, normals: Normals) -> Move:
     """A step of all the particles, over its duration or, if `implicit`, an exponential time.
 
     A particle whose step is not finite stays where it is, with a log weight of NaN.
@@ -155,7 +158,7 @@ def _move(stepping: Stepping, implicit: bool) -> Move:
             for j in range(d):
                 particles[STATE + j, i] = x[j]
 
-    move_one, draw = scalar if d == 1 else vector, paired_normals(noises)
+    move_one, draw = scalar if d == 1 else vector, normals(noises)
 
     def fixed_time(
         particles: np.ndarray, edges: np.ndarray, step: Step, inputs: _Inputs, rng: Generator

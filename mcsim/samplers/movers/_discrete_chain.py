@@ -1,6 +1,7 @@
 """The mover of a chain in discrete time, which takes a whole number of steps between two rows."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -15,7 +16,7 @@ from ...models._discrete_chain import DiscreteChain
 from ...models.hidden import chain_steps
 from ...models.hidden._compiled_covariates import with_covariates
 from ..potentials._potential import Weights
-from ._inlining import Move, Step, inlined_kernel, paired_normals
+from ._inlining import Move, Normals, Step, inlined_kernel, paired_normals
 from ._mover import LOG_WEIGHT, STATE, Kernel, Schedule, mover
 
 _MOST_STEPS = 1e9
@@ -40,6 +41,7 @@ class DiscreteMover:
     def __init__(self, chain: DiscreteChain) -> None:
         self._chain, self.dimension = chain, len(chain._law.centre)
         self._draws = chain.draws or self.dimension
+        self.signal = chain
 
     def start(self, n: int, rng: Generator) -> np.ndarray:
         return self._chain._law.draw(n, rng)
@@ -47,7 +49,9 @@ class DiscreteMover:
     def values(self, states: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(states if self.dimension > 1 else states[:, 0])
 
-    def kernel(self, weights: Weights, schedule: Schedule) -> Kernel:
+    def kernel(
+        self, weights: Weights, schedule: Schedule, normals: Normals = paired_normals
+    ) -> Kernel:
         chain, d, draws = self._chain, self.dimension, self._draws
         first, steps = chain_steps(chain, schedule.data, schedule.line)
         if steps.sum() > _MOST_STEPS:
@@ -61,7 +65,8 @@ class DiscreteMover:
             normals, drawn = np.empty((size + 1) * draws), np.empty((size + 1) // 2 * draws)
             return _Inputs(p, first, np.empty(d), normals, drawn)
 
-        kernel = inlined_kernel(self._move(), inputs, d, np.maximum(steps, 1), weights, schedule)
+        move = self._move(normals(draws))
+        kernel = inlined_kernel(move, inputs, d, np.maximum(steps, 1), weights, schedule)
         return kernel._replace(step_error=partial(_step_error, chain))
 
     def _try_step(self, k: float) -> None:
@@ -79,10 +84,9 @@ class DiscreteMover:
                 f"not {after!r}"
             )
 
-    def _move(self) -> Move:
+    def _move(self, draw: Callable[..., None]) -> Move:
         """One step. A particle whose step is not finite stays, with a log weight of NaN."""
         d, draws, one_step = self.dimension, self._draws, vectorized(self._chain.step)
-        draw = paired_normals(draws)
         several = self._chain.draws or d > 1
         noise = (lambda z, i: z[i * draws : (i + 1) * draws]) if several else lambda z, i: z[i]
 

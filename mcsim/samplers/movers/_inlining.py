@@ -21,6 +21,8 @@ from ._mover import LOG_WEIGHT, RATE, STATE, Kernel, Schedule
 
 #: A state as a user's function receives it: a number in one dimension, and otherwise an array.
 State = float | np.ndarray
+#: What gives a move its normal draws: `paired_normals`, or a guide's stand-in for it.
+Normals = Callable[[int], Callable[..., None]]
 
 
 class Step(NamedTuple):

@@ -4,15 +4,17 @@ Its particles move by the first and are weighed by the second, and their mean we
 likelihood. It is all that the particle loop knows of a model.
 """
 
+import copy
 import math
 from collections.abc import Callable
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 from numba.extending import is_jitted
 
 from ..._errors import InputError
 from ...models._description import Model
+from ..guides._guide import LARGEST_MISFIT, Carried, Guide, default_share, guide
 from ..movers._mover import Mover, Schedule, mover
 from ..potentials._potential import Potential, potential
 from ._loop import particle_loop
@@ -28,6 +30,9 @@ class FeynmanKac:
         mover: How the signal moves.
         schedule: The data and their timeline.
         weights: What the potential makes of those data.
+        guide: What lets the particles look ahead, or None. If they do, the weights estimate the
+            likelihood only at each subject's last row, and never the filter's law before it.
+        share: The part of the guided particles that do not look ahead, as a defence.
         kernel: The mover's steps, with those weights.
         step_ends: The number of steps after which each row is reached.
         loop: The compiled particle loop around the kernel.
@@ -39,21 +44,59 @@ class FeynmanKac:
     def __init__(self, mover: Mover, potential: Potential, schedule: Schedule) -> None:
         self.mover, self.schedule = mover, schedule
         self.weights = potential.weights(schedule.data, schedule.line)
+        self.guide: Guide | None = None
+        self.share = 1.0
         self.kernel = mover.kernel(self.weights, schedule)
-        self.step_ends = np.cumsum(self.kernel.steps)
-        advance = self.kernel.advance
-        self.loop: Callable[..., None] = (_lasting_loop if is_jitted(advance) else particle_loop)(
-            advance
-        )
         self.discrete = mover.labels is not None
         self.features = 2 * mover.dimension if mover.labels is None else len(mover.labels)
 
     @classmethod
-    def of(cls, model: Model, schedule: Schedule) -> "FeynmanKac":
-        """That of a hidden model, or of a signal that is seen directly."""
+    def of(
+        cls,
+        model: Model,
+        schedule: Schedule,
+        *,
+        guided: bool = False,
+        near: "FeynmanKac | None" = None,
+    ) -> "FeynmanKac":
+        """That of a hidden model, or of a signal that is seen directly. See `guided` for `near`."""
         if schedule.line.covariates is not None:  # Its p then has a place for each of them.
             model = schedule.line.covariates.given(model, 0)
-        return cls(mover(getattr(model, "signal", model)), potential(model), schedule)
+        plain = cls(mover(getattr(model, "signal", model)), potential(model), schedule)
+        return plain.guided(near) if guided else plain
+
+    @cached_property
+    def step_ends(self) -> np.ndarray:
+        return np.cumsum(self.kernel.steps)
+
+    @cached_property
+    def loop(self) -> Callable[..., None]:
+        advance = self.kernel.advance
+        return (_lasting_loop if is_jitted(advance) else particle_loop)(advance)
+
+    def guided(
+        self, near: "FeynmanKac | None" = None, carried: Carried | None = None
+    ) -> "FeynmanKac":
+        """The same with a guide, and a share that `after_trial` may improve on.
+
+        `near` is the guided model at other values of the parameters. The fit starts from its guide,
+        and keeps its defence. `carried` are the particles from which the first subject goes on.
+        """
+        twin, earlier = copy.copy(self), None if near is None else near.guide
+        twin.guide = guide(self.mover, self.weights, self.schedule, carried, earlier)
+        for name in ("step_ends", "loop"):
+            vars(twin).pop(name, None)
+        share = default_share(twin.guide.misfit)
+        if near is not None and earlier is not None and near.share > default_share(LARGEST_MISFIT):
+            share = near.share
+        return twin.with_share(share)
+
+    def with_share(self, share: float) -> "FeynmanKac":
+        """The same with another `share`, which needs no new fit and no compiling."""
+        twin = copy.copy(self)
+        if self.guide is not None:
+            twin.share, twin.kernel = share, self.guide.kernel(share)
+        return twin
 
     def fault(self, state: np.ndarray, row: int) -> InputError:
         """The error for a particle in `state` whose weight became NaN on the way to `row`."""

@@ -22,6 +22,7 @@ from ..movers._mover import Schedule
 from ._branching import NONE, Rule, branching_rule
 from ._feynman_kac import FeynmanKac
 from ._genealogy import NO_VARIANCE, Variance
+from ._guiding import guided_for, untwisted, with_filter_laws
 from ._loop import ESS, FEATURES, LOG_MASS, POPULATION
 from ._population import Measure, Population, island_count
 from ._result import ParticleResult
@@ -38,6 +39,7 @@ def particle_filter(
     *,
     n: int = 10_000,
     rng: RandomSource = None,
+    guided: bool = False,
     branching: str | None = "residual",
     r: float = 2.0,
     smoothing: float = 0.1,
@@ -57,6 +59,8 @@ def particle_filter(
         data: `Events`, `Visits` or a `Series`, as for `exact_filter`.
         n: The number of particles that each subject starts with.
         rng: A seed, a SeedSequence or a Generator.
+        guided: Whether the particles look ahead to the data, which can make the log-likelihood far
+            more accurate. The filter's laws then come from a second run, when they are first used.
         branching: "residual" rounds each particle's number of offspring independently.
             "stratified" rounds them together and fills the places that are free, which keeps the
             population near `n`. "systematic" resamples the whole population. None never branches:
@@ -95,10 +99,10 @@ def particle_filter(
     if after is not None and not isinstance(after, ParticleResult):
         raise InputError(f"after must be a result of particle_filter, not {after!r}")
     before = _Carry() if after is None else after._carry
-    job = _Job(model, data, n, root_seed(rng), rule, max_step, before, n_jobs)
+    job = _Job(model, data, n, root_seed(rng), rule, max_step, before, n_jobs, bool(guided))
     fk, result = _with_checked_step(job)
     _warn_of_trouble(result, fk, n, rule)
-    return result
+    return with_filter_laws(result, fk)
 
 
 @dataclass(frozen=True)
@@ -137,15 +141,17 @@ class _Job:
     max_step: float | None
     before: _Carry
     n_jobs: int
+    guided: bool = False
 
-    def feynman_kac(self) -> FeynmanKac:
+    def feynman_kac(self, for_laws: bool = False) -> FeynmanKac:
         line = timeline(self.model, self.data, after=self.before.ending)
-        fk = FeynmanKac.of(
-            self.model, Schedule(self.data, line, self.max_step, self.before.max_step)
-        )
+        schedule = Schedule(self.data, line, self.max_step, self.before.max_step)
+        fk = FeynmanKac.of(self.model, schedule)
         if self.before.signal not in (None, (fk.discrete, fk.features)):
             raise InputError("after is the result for a signal of another kind or size")
-        return fk
+        if not self.guided:
+            return fk
+        return guided_for(fk, self.before.population if line.continues else None, for_laws)
 
     def run(self, fk: FeynmanKac, measure: Measure | None = None) -> list[_Subject]:
         subjects = range(len(fk.schedule.line.offsets) - 1)
@@ -153,7 +159,7 @@ class _Job:
         return thread_map(lambda i: self._run_subject(fk, i, measure), subjects, n_jobs)
 
     def replay(self, measure: Measure) -> np.ndarray:
-        fk = self.feynman_kac()
+        fk = self.feynman_kac(for_laws=True)
         blocks = [subject.measured for subject in self.run(fk, measure)]
         if not any(blocks):
             raise InputError("the particles died out before the first row")
@@ -164,11 +170,13 @@ class _Job:
         population = self._population(fk, index)
         first, stop = line.offsets[index : index + 2]
         step, ends = fk.step_ends[first - 1] if first else 0, fk.step_ends[first:stop]
-        log_mass, blocks, measured = population.log_mass, [], []
+        log_mass, blocks = population.log_mass, []
+        measured: list[np.ndarray] = []
         for end in ends if measure else ends[-1:]:
             blocks.append(population.run(fk, self.rule, step, end, self.n_jobs))
             if measure and population.total > 0:
-                measured.append(measure(population.snapshot(fk)))
+                row, gained = first + len(measured), population.log_mass - log_mass
+                measured.append(measure(untwisted(fk, population.snapshot(fk), row, gained)))
             step = end
         summaries = np.concatenate(blocks)
         if math.isnan(population.total):
@@ -277,6 +285,7 @@ def _result(job: _Job, fk: FeynmanKac, subjects: list[_Subject]) -> ParticleResu
 def _warn_of_trouble(result: ParticleResult, fk: FeynmanKac, n: int, rule: Rule) -> None:
     estimate = result.estimate
     advice = "Use more particles" + (", or let them branch" if rule.kind == NONE else "")
+    advice += ", or guided=True to let them look ahead" if fk.guide is None else ""
     if result.impossible is not None:
         warn(
             f"{result.impossible}, so the log-likelihood is -inf. The data there are impossible, "

@@ -39,6 +39,7 @@ class Snapshot(NamedTuple):
     x: np.ndarray  # The same, as users' functions receive them.
     weights: np.ndarray  # They sum to one.
     edges: np.ndarray
+    log_mass: float = 0.0  # In a guided run, the log-likelihood of the subject's rows so far.
 
 
 Measure = Callable[[Snapshot], np.ndarray]

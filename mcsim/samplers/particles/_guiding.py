@@ -1,0 +1,147 @@
+"""What guiding adds to the filter: a trial of the guide, and the way back to the filter's own law.
+
+Guided particles gather where the later data want them, and may leave the filter's law unexplored.
+So that law comes from a second run, in which half of the particles do not look ahead.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from ..._errors import warn
+from ..._random import stream
+from ..guides._guide import LARGEST_MISFIT, Carried
+from ._branching import branching_rule
+from ._feynman_kac import FeynmanKac
+from ._population import Population, Snapshot
+from ._result import ParticleResult
+
+#: The share of the particles that do not look ahead in the second run.
+_EVEN_SHARE = 0.5
+#: A guide that is not trusted is tried with these shares, and so many particles and subjects.
+_SHARES, _TRIAL_PARTICLES, _TRIAL_SUBJECTS = (0.05, 0.5, 1.0), 256, 32
+#: An exact guide leaves only the error of rounding, which is below this part of the result.
+_ROUNDING = 1e-10
+_FEWEST_EFFECTIVE = 10
+
+
+def guided_for(plain: FeynmanKac, before: Population | None, for_laws: bool) -> FeynmanKac:
+    """The guided model of the first run or of the second, which goes on from `before`."""
+    carried = None
+    if before is not None and before.total > 0:
+        snapshot = before.snapshot(plain)
+        carried = Carried(snapshot.states, snapshot.weights)
+    fk = plain.guided(carried=carried)
+    return fk.with_share(_EVEN_SHARE) if for_laws else after_trial(fk, carried)
+
+
+def after_trial(fk: FeynmanKac, carried: Carried | None = None) -> FeynmanKac:
+    """`fk` with the share that does best in small runs, unless its guide is trusted.
+
+    A share of one does not look ahead at all. The runs have streams of their own, so the choice
+    leaves the likelihood unbiased.
+    """
+    if fk.guide is None or fk.guide.misfit <= LARGEST_MISFIT:
+        return fk
+    offsets, rule = fk.schedule.line.offsets, branching_rule("residual", 2.0, 0.1)
+    subjects = np.unique(np.linspace(0, len(offsets) - 2, _TRIAL_SUBJECTS).astype(int))
+    ends, _ = np.append(0, fk.step_ends)[offsets], fk.loop  # The choices then share the loop.
+    choices = [fk.with_share(share) for share in _SHARES]
+    values, variances = np.zeros((2, len(choices)))
+    for k, choice in enumerate(choices):
+        for subject in subjects:
+            rng = stream(0, subject, k, 1)
+            states = fk.mover.start(_TRIAL_PARTICLES, rng)
+            if carried is not None and subject == 0:
+                states = rng.choice(carried.states, len(states), p=carried.weights)
+            population = Population(states, [rng])
+            population.run(choice, rule, ends[subject], ends[subject + 1], 1)
+            values[k] += population.log_mass if population.total > 0 else -math.inf
+            variances[k] += population.variance().value
+    if values.max() == -math.inf:
+        return choices[0]
+    # A run that has missed something is low by more than its own variance explains.
+    best = values.argmax()
+    shortfalls = values[best] - values - 2 * np.sqrt(variances + variances[best])
+    return choices[int(np.argmin(variances + np.maximum(shortfalls, 0) ** 2))]
+
+
+def untwisted(fk: FeynmanKac, snapshot: Snapshot, row: int, log_mass: float) -> Snapshot:
+    """The particles at `row` with the filter's weights, if they now weigh exp(`log_mass`)."""
+    if fk.guide is None:
+        return snapshot
+    with np.errstate(divide="ignore"):
+        ahead = np.log1p(-fk.share) + fk.guide.look_ahead(snapshot.states, row)
+        log_weights = np.log(snapshot.weights) - np.logaddexp(np.log(fk.share), ahead)
+    weights = np.exp(log_weights - log_weights.max())
+    log_mass += log_weights.max() + math.log(weights.sum())
+    return snapshot._replace(weights=weights / weights.sum(), log_mass=log_mass)
+
+
+class _Guided(ParticleResult):
+    """A result whose laws and predictive densities are found when they are first needed."""
+
+    _first_run: ParticleResult
+    _first_rows: np.ndarray
+    _describe: Callable[[int], str]
+
+    @cached_property
+    def _summaries(self) -> np.ndarray:
+        """By row: the log of the likelihood so far, the effective sample size, and the law."""
+
+        def measure(snapshot: Snapshot) -> np.ndarray:
+            weights = snapshot.weights
+            if self._labels is not None:
+                states = snapshot.states[:, 0].astype(np.int64)
+                law = np.bincount(states, weights, len(self._labels))
+            else:
+                mean = weights @ snapshot.x
+                law = np.append(mean, np.sqrt(weights @ np.square(snapshot.x - mean)))
+            return np.append([snapshot.log_mass, 1 / (weights @ weights)], law)
+
+        rows = self._replay(measure)
+        sizes = rows[:, 1]
+        if self.impossible is None and sizes.min() < min(_FEWEST_EFFECTIVE, sizes.max() / 10):
+            warn(
+                f"the filter's law at {self._describe(int(sizes.argmin()))} rests on particles "
+                f"that are worth {sizes.min():.1f} equal ones, so it cannot be trusted there. The "
+                "log-likelihood is not affected. Use more particles"
+            )
+        return rows
+
+    @cached_property
+    def _moments(self) -> tuple[np.ndarray, np.ndarray] | None:
+        if self._first_run._moments is None:
+            return None
+        mean, sd = np.split(self._summaries[:, 2:], 2, axis=1)
+        shape = self._first_run._moments[0].shape
+        return mean.reshape(shape), sd.reshape(shape)
+
+    @cached_property
+    def log_predictive(self) -> np.ndarray:
+        """The second run's, with the gap to the first run's sum spread evenly over the rows."""
+        (masses, sizes), first = self._summaries[:, :2].T, self._first_run.log_predictive
+        own = np.diff(masses, prepend=0.0)
+        own[self._first_rows] = masses[self._first_rows]
+        own = np.where(first == -math.inf, first, np.where(sizes > 0, own, 0.0))
+        return own + (first - own).mean() if np.isfinite(first).all() else own
+
+
+def with_filter_laws(result: ParticleResult, fk: FeynmanKac) -> ParticleResult:
+    """`result`, without what its guided run says of the rows, if it is that of a guided run."""
+    if fk.guide is None:
+        return result
+    estimate, own = result.estimate, object.__new__(_Guided)
+    least = _ROUNDING * (1 + np.abs(result.log_predictive).sum())
+    vars(own).update(
+        {k: v for k, v in vars(result).items() if k not in ("_moments", "log_predictive")},
+        estimate=replace(estimate, stderr=max(estimate.stderr, float(least))),
+        _laws=None if result._laws is None else lambda: own._summaries[:, 2:],
+        _first_run=result,
+        _first_rows=fk.schedule.line.offsets[:-1],
+        _describe=fk.schedule.describe,
+    )
+    return own
