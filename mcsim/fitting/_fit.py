@@ -68,7 +68,7 @@ def fit(model: Any, data: Any, **options: Any) -> Fit:
             f"fit has no option {unknown[0]!r} for this {type(model).__name__}; it has "
             f"{', '.join(names)}"
         )
-    return replace(fitter(model, data, **options), _data=data)
+    return replace(fitter(model, data, **options), _fitter=fit, _data=data, _options=options)
 
 
 def _has_statistics(model: HiddenModel, data: Any, options: Mapping[str, Any]) -> bool:

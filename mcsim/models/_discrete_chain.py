@@ -204,6 +204,8 @@ class MeanReverting(NamedChain):
     """What the OU and CIR chains share: a linear pull to a mean, and normal steps."""
 
     _declared: ClassVar = {"rate": Declared(), "mean": Declared(), "sigma": Declared(Positive())}
+    #: A search may carry these through zero, but the interval around a positive estimate does not.
+    _positive = ("rate",)
     dimension = 1
     _normal_steps = True
 

@@ -33,11 +33,11 @@ def model_space(
         for name, value, constraint, _ in described.values()
     }
     labels = model._labels()
-    held = [_by_position(entry, described, labels)[0] for entry in entries(fixed)]
+    held = [by_position(entry, described, labels)[0] for entry in entries(fixed)]
     if isinstance(bounds, Mapping):
         given, bounds = bounds, {}
         for entry, pair in given.items():
-            name, dims = _by_position(entry, described, labels)
+            name, dims = by_position(entry, described, labels)
             if isinstance(pair, tuple | list):
                 pair = tuple(aligned(f"a bound of {entry}", x, dims, dict(labels)) for x in pair)
             bounds[name] = pair
@@ -45,7 +45,7 @@ def model_space(
     return Space(start, constraints | dict(refined or {}), fixed=held, bounds=bounds)
 
 
-def _by_position(
+def by_position(
     entry: Any, described: Mapping[str, Parameter], labels: Labels
 ) -> tuple[Any, tuple[str, ...]]:
     """An entry such as "rates[well, ill]" as "rates[0, 1]", and the axes that it leaves open."""

@@ -1,7 +1,7 @@
 """The result of a fit."""
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -9,6 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..._errors import warn
+from ..._estimate import Estimate
+from ._intervals import delta_method, wald_interval
+from ._profile import Profile
 from ._record import Search
 from ._space import Params, Space, label
 from ._uncertainty import Uncertainty
@@ -56,7 +59,11 @@ class Fit:
     _dims: Mapping[str, Sequence[str]] = field(kw_only=True)
     _labels: Mapping[str, Sequence[Hashable]] = field(kw_only=True, default_factory=dict)
     _loadings: Params | None = field(kw_only=True, default=None)
+    _space: Space = field(kw_only=True)
+    # The call that made this fit, which a profile repeats.
+    _fitter: Callable[..., "Fit"] = field(kw_only=True, default=None)  # type: ignore[assignment]
     _data: Any = field(kw_only=True, default=None)
+    _options: Mapping[str, Any] = field(kw_only=True, default_factory=dict)
 
     @property
     def aic(self) -> float:
@@ -113,6 +120,22 @@ class Fit:
             rows = np.vstack([self._loadings[name][free] for name, free in self._free.items()])
             matrix = np.where(np.isnan(matrix), np.nan, rows @ rows.T)
         return pd.DataFrame(matrix, errors.index, errors.index)
+
+    def interval(self, name: str, level: float = 0.95) -> tuple[Any, Any]:
+        """The two ends of a confidence interval that stays inside the parameter's range.
+
+        It is the normal interval for the logarithm of a positive parameter, and for the logit of
+        one with two bounds. `name` is a parameter, or a part of one such as ``"rates[0, 1]"``.
+        """
+        return wald_interval(self, name, level)
+
+    def derive(self, function: Callable[[Any], Any]) -> Estimate:
+        """``function(model)`` at the estimates, with its standard error by the delta method."""
+        return delta_method(self, function)
+
+    def profile(self, name: str, values: Iterable[float] | None = None) -> Profile:
+        """The profile likelihood of one number, at `values` or else around its estimate."""
+        return Profile(self, name, values)
 
     def _rows(self) -> list[tuple[Any, ...]]:
         sources = self.params, self.stderr, self.monte_carlo_error
@@ -193,6 +216,7 @@ def make_fit(
         _search=search,
         _labels=labels or {},
         _free=space.free,
+        _space=space,
         _dims=dims or {},
         _loadings=uncertainty.loadings,
     )

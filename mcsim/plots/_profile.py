@@ -1,0 +1,34 @@
+"""A profile log-likelihood, with its interval."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._labels import plot_text
+from ._cells import DASHED
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot_profile(
+    profile: Any, ends: tuple[float, float], level: float, z: float, ax: "Axes | None"
+) -> "Axes":
+    """Draw the fall from the maximum, which is z²/2 at the `ends` of the interval at `level`."""
+    from matplotlib import pyplot
+    from scipy.interpolate import CubicSpline
+
+    ax = ax or pyplot.subplots(layout="constrained")[1]
+    known = np.isfinite(profile.log_likelihood)
+    x, fall = profile.values[known], profile.log_likelihood[known] - profile.log_likelihood.max()
+    ax.plot(x, fall, "o", color="C0", markersize=4)
+    # The points that close in on an end would make a spline swing.
+    apart = np.diff(x, prepend=-np.inf) > 1e-2 * np.ptp(x)
+    if apart.sum() > 1 and not profile.noise:
+        dense = np.linspace(x[0], x[-1], 200)
+        ax.plot(dense, CubicSpline(x[apart], fall[apart])(dense), color="C0")
+    ax.axhline(-z * z / 2, color="black", label="likelihood-ratio limit", **DASHED)
+    ax.axvspan(*np.clip(ends, x[0], x[-1]), alpha=0.12, label=f"{100 * level:g}% interval")
+    ax.set(xlabel=plot_text(profile.name), ylabel="profile log-likelihood, less its maximum")
+    ax.legend(fontsize="small", frameon=False)
+    return ax
