@@ -48,6 +48,9 @@ class Volatility(particles.FeynmanKac):
     def logG(self, t, xp, x):
         return -0.5 * (np.log(2 * np.pi) + x + self.squares[t] * np.exp(-x))
 
+    def logpt(self, t, xp, x):
+        return -0.5 / self.sigma**2 * (x - xp - self.rate * (self.mean - xp)) ** 2
+
 
 def own_volatility(returns, rate, mean, sigma):
     """The package's own model of stochastic volatility, under its bootstrap filter."""
@@ -55,10 +58,23 @@ def own_volatility(returns, rate, mean, sigma):
     return state_space_models.Bootstrap(ssm=model, data=np.array(returns))
 
 
+def smooth(model, n):
+    """The mean of `n` paths from the package's recommended backward sampler, at its defaults."""
+    smc = particles.SMC(fk=model, N=n, store_history=True)
+    smc.run()
+    return np.array([row.mean() for row in smc.hist.backward_sampling_mcmc(n)])
+
+
 MODELS = {"events": Events, "volatility": Volatility, "StochVol": own_volatility}
-model = MODELS[sys.argv[1]](**json.loads(input()))
+problem = json.loads(input())
+smoothed = problem.pop("smoothed", None)  # With the exact means, it answers with their error.
+model = MODELS[sys.argv[1]](**problem)
 for line in sys.stdin:
     start = time.process_time()
+    if smoothed is not None:
+        error = np.square(smooth(model, int(line)) - smoothed).mean()
+        print(time.process_time() - start, error, flush=True)
+        continue
     smc = particles.SMC(fk=model, N=int(line))
     smc.run()
     print(time.process_time() - start, smc.logLt, flush=True)

@@ -79,3 +79,5 @@ from .study._summary import summarize as summarize
 from .study._tables import format_table as format_table
 
 __version__: str
+from .samplers.smoothing._result import SmootherResult as SmootherResult
+from .samplers.smoothing._smoother import particle_smoother as particle_smoother

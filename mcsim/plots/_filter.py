@@ -20,8 +20,13 @@ _MOST_LAYERS = 10
 _MOST_ROWS = 5_000
 
 
-def plot_filter(result: FilterResult, subject: Hashable, ax: "Axes | None") -> "Axes":
-    """Stacked probabilities of a few states, or else the mean within two standard deviations."""
+def plot_filter(
+    result: FilterResult, subject: Hashable, ax: "Axes | None", paths: np.ndarray | None = None
+) -> "Axes":
+    """Stacked probabilities of a few states, or else the mean within two standard deviations.
+
+    The second also shows any `paths`, which have the axes (row, path) or (row, path, component).
+    """
     rows = _rows_of(result, subject)
     if ax is None:
         import matplotlib.pyplot as plt
@@ -59,6 +64,9 @@ def plot_filter(result: FilterResult, subject: Hashable, ax: "Axes | None") -> "
                 ax.vlines(*band, color=line.get_color(), alpha=0.25)
             else:
                 ax.fill_between(*band, color=line.get_color(), alpha=0.25, linewidth=0)
+            if paths is not None and paths.size:
+                own = np.atleast_3d(paths)[rows[starts], :, component]
+                ax.plot(times, own, color=line.get_color(), alpha=0.4, linewidth=0.5, zorder=1)
         ax.set_ylabel("signal: mean ± 2 sd")
         if len(means) > 1:
             ax.legend(frameon=False)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -15,9 +15,10 @@ from ..._jit._interpret import interpreted
 from ...models._discrete_chain import DiscreteChain
 from ...models.hidden import chain_steps
 from ...models.hidden._compiled_covariates import with_covariates
+from ...models.hidden._covariates import row_records
 from ..potentials._potential import Weights
 from ._inlining import Move, Normals, Step, inlined_kernel, paired_normals
-from ._mover import LOG_WEIGHT, STATE, Kernel, Schedule, mover
+from ._mover import LOG_WEIGHT, STATE, Kernel, Schedule, StepDensity, mover
 
 _MOST_STEPS = 1e9
 
@@ -34,7 +35,7 @@ class _Inputs(NamedTuple):
 
 @mover.register(DiscreteChain)
 class DiscreteMover:
-    """The mover of a `DiscreteChain`. It makes no use of the density of a step."""
+    """The mover of a `DiscreteChain`. Only the smoother needs the density of a step."""
 
     labels = None
 
@@ -68,6 +69,39 @@ class DiscreteMover:
         move = self._move(normals(draws))
         kernel = inlined_kernel(move, inputs, d, np.maximum(steps, 1), weights, schedule)
         return kernel._replace(step_error=partial(_step_error, chain))
+
+    def log_density(self, schedule: Schedule) -> StepDensity | None:
+        chain, line, d = self._chain, schedule.line, self.dimension
+        if chain.log_density is None:
+            return None
+        first, density = chain_steps(chain, schedule.data, line)[0], vectorized(chain.log_density)
+        x = chain._one_state()[0]
+        try:
+            with np.errstate(all="ignore"):
+                float(interpreted(chain.log_density)(first[0], x, x, chain._p))
+        except (TypeError, AttributeError, LookupError) as error:
+            raise InputError(f"log_density(k, x, x_next, p) fails at x = {x}: {error}") from error
+        except (ValueError, ArithmeticError):  # Python raises these where compiled code gives NaN.
+            pass
+
+        def vector(states: np.ndarray, i: int, x: np.ndarray) -> np.ndarray:
+            for j in range(d):
+                x[j] = states[j, i]
+            return x
+
+        state = vector if d > 1 else lambda states, i, x: states[0, i]
+
+        def fill(
+            row: int, step: int, before: np.ndarray, after: np.ndarray, out: np.ndarray, inputs: Any
+        ) -> None:
+            p, first, records, x, y = borrow(inputs)
+            before, after = borrow(before), borrow(after)
+            k, p = first[row] + step, with_covariates(p, records[row])
+            for i in range(len(out)):
+                out[i] = density(k, state(before, i, x), state(after, i, y), p)
+
+        records = row_records(line.covariates, np.arange(len(first)), over_gap=True)
+        return StepDensity(fill, lambda: (chain._p, first, records, np.empty(d), np.empty(d)))
 
     def _try_step(self, k: float) -> None:
         chain, x = self._chain, self._chain._one_state()[0]

@@ -81,12 +81,26 @@ class Kernel(NamedTuple):
     explained: Callable[[Any], AbstractContextManager[Any]] = nullcontext
 
 
+class StepDensity(NamedTuple):
+    """The density of each of a `Kernel`'s steps. The weight of a step must not depend on its start.
+
+    Attributes:
+        log_density: ``log_density(row, step, before, after, out, inputs)`` is a closure that puts
+            in `out` the log density of that step from each column of `before` to that of `after`.
+        inputs: ``inputs()`` makes its last argument, with scratch space.
+    """
+
+    log_density: Callable[..., None]
+    inputs: Callable[[], tuple[object, ...]]
+
+
 class Mover(Protocol):
     """A kind of signal, as the particle filter and `simulate` need it.
 
     For `simulate`, it may also have two methods. ``whole_path(horizon, max_step, rng)`` is one path
     from time zero to the horizon, constant in pieces, which events need. ``path_at(frame, max_step,
     rng)`` is one path at the rows of `frame`, if there is a quicker way to it than the kernel.
+    For the smoother, it may have ``log_density(schedule)``, which gives a `StepDensity` or None.
 
     Attributes:
         dimension: The number of coordinates that hold a particle's state.

@@ -1,0 +1,220 @@
+"""The particle smoother, for every hidden model."""
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+
+from ..._checks import count
+from ..._errors import InputError, warn
+from ..._limits import check_limit
+from ..._random import RandomSource, root_seed, stream
+from ..._threads import thread_map
+from ...data._rows import Rows
+from ...models._markov_chain import MarkovChain
+from ...models.hidden import HiddenModel
+from ..particles._branching import branching_rule
+from ..particles._feynman_kac import FeynmanKac
+from ..particles._filter import _Carry, _Job, _Subject, _with_checked_step
+from ..particles._population import Measure, Population
+from ._backward import Draws, Generations, through_densities, through_equal_states
+from ._history import History, particle_bytes, recorder
+from ._result import SmootherResult, Statistic
+
+#: The history has room for this many times n particles a generation, and grows if that is too few.
+_ROOM = 1.25
+#: A row at which the paths are worth fewer particles than this draws a warning.
+_FEWEST_EFFECTIVE = 10
+#: The standard errors come from so many runs, each with this share of the particles, or this many.
+_RUNS, _SHARE, _FEWEST_A_RUN = 24, 1 / 16, 200
+_TRACED = (
+    ". Paths of a real state can part only if its step has a density: a DiscreteChain needs its "
+    "log_density, and for a Series a Diffusion can give way to its discretize(dt)"
+)
+
+
+def particle_smoother(
+    model: HiddenModel | MarkovChain,
+    data: Rows,
+    *,
+    n: int = 10_000,
+    rng: RandomSource = None,
+    max_step: float | None = None,
+    n_jobs: int = 1,
+) -> SmootherResult:
+    """Draw paths of a hidden signal given all the data, at a cost that is linear in `n`.
+
+    The branching filter runs forwards and keeps its particles, and then `n` paths are drawn
+    backwards through them. A path may change to another parent if the signal is a chain in discrete
+    time with a `log_density`, and otherwise to another particle in the same state. A `Diffusion`
+    allows neither, so its paths are lines of descent, which meet on a long record. There is a
+    warning if the paths pass through few particles at some row.
+
+    Args:
+        model: A `StateSpace`, `CMOM`, `CTHMM`, `MMPP` or `WhiteNoise`, or a `MarkovChain` that is
+            seen directly.
+        data: `Events`, `Visits` or a `Series`, as for `exact_smoother`.
+        n: The number of particles that each subject starts with, and of its paths.
+        rng: A seed, a SeedSequence or a Generator.
+        max_step: A diffusion's longest step, as in `particle_filter`.
+        n_jobs: The number of threads, which share the subjects and the runs behind the standard
+            errors. It has no effect on the numbers.
+
+    Returns:
+        A `SmootherResult`.
+
+    Raises:
+        LimitError: Before anything is drawn, if the particles of all rows and the paths would take
+            more than the limit ``array_bytes``.
+
+    Examples:
+        >>> import mcsim as mc
+        >>> model = mc.MMPP(mc.MarkovChain([[0, 1], [1, 0]]), intensity=[1.0, 5.0])
+        >>> data = mc.Events([0.9, 1.0, 1.1, 1.2], start=0.0, end=3.0)
+        >>> smooth = mc.particle_smoother(model, data, n=10_000, rng=0)
+        >>> error = smooth.mean - mc.exact_smoother(model, data).mean
+        >>> bool((abs(error) < 4 * smooth.mean_stderr).all())
+        True
+
+    References:
+        Dau and Chopin (2023), "On backward smoothing algorithms", Annals of Statistics.
+    """
+    n = count("n", n, least=2)
+    check_limit("particles", n, "the smoother")
+    rule = branching_rule("residual", 2.0, 0.1)
+    job = _SmoothingJob(model, data, n, root_seed(rng), rule, max_step, _Carry(), n_jobs)
+    fk, filtered = _with_checked_step(job)
+    sweeps, draws = job.found.pop(fk)
+    _warn_of_trouble(sweeps, draws.ess, filtered.impossible, n)
+    return SmootherResult.of(filtered, fk.mover, draws, partial(_variance, job, sweeps))
+
+
+class _Sweeps:
+    """The two passes over any subject of one Feynman-Kac model."""
+
+    def __init__(self, fk: FeynmanKac) -> None:
+        self.fk, self.offsets, self._recorder = fk, fk.schedule.line.offsets, recorder(fk)
+        describe = getattr(fk.mover, "log_density", None)
+        self.density = describe(fk.schedule) if describe else None
+        self._backward = through_densities(self.density.log_density) if self.density else None
+        #: How many generations lead up to each row. A density is that of a single step.
+        self._sizes = fk.kernel.steps if self.density else np.ones_like(fk.kernel.steps)
+
+    def empty(self, rows: int, n: int) -> Draws:
+        return Draws(np.zeros((rows, self.fk.mover.dimension, n)), np.zeros(rows))
+
+    def check_size(self, n: int, room: float) -> None:
+        """Hold the paths of all subjects, with the history of the longest, to the limit."""
+        d, longest = self.fk.mover.dimension, np.add.reduceat(self._sizes, self.offsets[:-1]).max()
+        size = n * (8.0 * d * len(self._sizes) + room * particle_bytes(d) * float(longest))
+        check_limit("array_bytes", size, f"the smoother, which keeps {n:,} particles for each row,")
+
+    def run(self, job: _Job, index: int, out: Draws) -> _Subject:
+        """Filter one subject, and fill `out` with its paths unless the particles die out."""
+        first, stop = self.offsets[index : index + 2]
+        generations, d = int(self._sizes[first:stop].sum()), self.fk.mover.dimension
+        room = math.ceil(_ROOM * job.n * generations)
+        while True:
+            history = History.empty(d, generations, room, self.density is not None)
+            subject = _Job._run_subject(job, self._recorder(history), index, None)
+            if len(subject.summaries) < stop - first:
+                return subject
+            if history.offsets[-1] <= room:
+                break
+            room = int(history.offsets[-1])
+            self.check_size(job.n, room / (job.n * generations))
+        rng = stream(job.seed, index)
+        if self._backward is None or self.density is None:
+            through_equal_states(history, out, rng)
+            return subject
+        plan = self._generations(first, stop)
+        if (failed := self._backward(history, plan, self.density.inputs(), out, rng)) >= 0:
+            raise InputError(
+                "log_density(k, x, x_next, p) is NaN for a step towards "
+                f"{self.fk.schedule.describe(plan.row[failed])}; it must be -inf for a step that "
+                "the chain cannot take"
+            )
+        return subject
+
+    def _generations(self, first: int, stop: int) -> Generations:
+        sizes = self._sizes[first:stop]
+        rows = np.repeat(np.arange(first, stop), sizes)
+        numbers = np.arange(len(rows)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+        places = np.where(numbers == self._sizes[rows] - 1, rows - first, -1)
+        reset = np.array(self.fk.weights.reset, np.int64)
+        return Generations(rows, numbers, self.fk.schedule.gaps[rows] > 0, places, reset)
+
+
+@dataclass(frozen=True)
+class _SmoothingJob(_Job):
+    """A call of the filter that also smooths, and leaves the paths of its last run in `found`."""
+
+    found: dict[FeynmanKac, tuple[_Sweeps, Draws]] = field(default_factory=dict)
+
+    def run(self, fk: FeynmanKac, measure: Measure | None = None) -> list[_Subject]:
+        self.found.clear()
+        sweeps = _Sweeps(fk)
+        sweeps.check_size(self.n, _ROOM)
+        draws = sweeps.empty(sweeps.offsets[-1], self.n)
+        self.found[fk] = sweeps, draws
+
+        def one(index: int) -> _Subject:
+            rows = slice(*sweeps.offsets[index : index + 2])
+            return sweeps.run(self, index, Draws(draws.states[rows], draws.ess[rows]))
+
+        return thread_map(one, range(len(sweeps.offsets) - 1), self.n_jobs)
+
+    def _population(self, fk: FeynmanKac, index: int) -> Population:
+        """One island, so that a generation is in one place, with a coordinate for the history."""
+        rng = stream(self.seed, index, 0)
+        return Population(np.pad(fk.mover.start(self.n, rng), ((0, 0), (0, 1))), [rng])
+
+
+def _variance(
+    job: _SmoothingJob, sweeps: _Sweeps, statistic: Statistic, values: np.ndarray
+) -> np.ndarray:
+    """The variance of `values`, which is `statistic` of the paths, from smaller independent runs.
+
+    This is subsampling: their mean square about `values`, scaled by their share of the particles.
+    So it grows where fewer particles are biased, or where the full run stands apart.
+    """
+    variance, n = np.full(values.shape, np.inf), job.n
+    seeds = [root_seed(stream(job.seed, 0, 0, k)) for k in range(_RUNS)]
+
+    def one(index: int, size: int, seed: int) -> np.ndarray | None:
+        draws = sweeps.empty(sweeps.offsets[index + 1] - sweeps.offsets[index], size)
+        sweeps.run(replace(job, n=size, seed=seed), index, draws)
+        return statistic(draws.states) if draws.ess[0] else None
+
+    for index, (first, stop) in enumerate(pairwise(sweeps.offsets)):
+        size = min(n, max(math.ceil(_SHARE * n), _FEWEST_A_RUN))
+        while True:
+            runs = thread_map(partial(one, index, size), seeds, job.n_jobs)
+            found = [run for run in runs if run is not None]
+            if len(found) == _RUNS or size == n:
+                break
+            size = min(n, 4 * size)  # Runs that die out are too small to tell of the full one.
+        if len(found) > 2:
+            shift = np.mean(found, axis=0) - values[first:stop]
+            variance[first:stop] = size / n * np.var(found, axis=0, ddof=1) + _SHARE * shift**2
+    return variance
+
+
+def _warn_of_trouble(sweeps: _Sweeps, ess: np.ndarray, impossible: str | None, n: int) -> None:
+    few = (ess > 0) & (ess < min(_FEWEST_EFFECTIVE, n / 10))
+    if impossible is not None:
+        warn(
+            f"{impossible}, so the log-likelihood is -inf and that subject has no paths. The data "
+            f"there are impossible, or too unlikely for {n:,} particles to produce. Use more "
+            "particles; exact_filter tells which"
+        )
+    if few.any():
+        row = int(np.where(few, ess, np.inf).argmin())
+        warn(
+            f"the paths pass through few particles at {few.sum():,} of {len(ess):,} rows, and are "
+            f"worth {ess[row]:.1f} at {sweeps.fk.schedule.describe(row)}. Near those rows, which "
+            "the result's ess shows, the smoother and its standard errors cannot be trusted. Use "
+            f"more particles{'' if sweeps.density or sweeps.fk.discrete else _TRACED}"
+        )
