@@ -13,7 +13,7 @@ from ...data._visits import Visits
 
 
 class Simulation(Rows):
-    """A `Series`, `Events` or `Visits` drawn from a hidden model, with the signal behind it.
+    """A `Series`, `Events` or `Visits` drawn from a model, with the signal behind it.
 
     Filters and `fit` take it as they take any data.
 
@@ -77,7 +77,14 @@ def assemble(frame: Rows, subjects: list[Subject], n_jobs: int) -> Simulation:
     truth, data = fields.pop("states"), copy.copy(frame)
     offsets = np.cumsum([0, *map(len, times)])
     data._set(**fields, offsets=offsets, subjects=None if n == 1 else tuple(range(n)))
+    return with_truth(data, truth, paths)
+
+
+def with_truth(
+    data: Rows, states: np.ndarray, paths: tuple[tuple[np.ndarray, np.ndarray], ...]
+) -> Simulation:
+    """`data`, with the signal behind them."""
     kinds = {Series: SimulatedSeries, Events: SimulatedEvents, Visits: SimulatedVisits}
     simulation: Simulation = object.__new__(kinds[type(data)])
-    simulation._set(**vars(data), data=data, states=truth, paths=paths)
+    simulation._set(**vars(data), data=data, states=states, paths=paths)
     return simulation

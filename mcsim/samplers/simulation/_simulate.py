@@ -22,6 +22,7 @@ from ..jumps._stopping import Stopping
 from ._diffusion import simulate_diffusion
 from ._discrete import simulate_discrete
 from ._hidden import simulate_hidden
+from ._like import simulate_like
 
 
 def simulate(model: object, **options: Any) -> Any:
@@ -31,6 +32,11 @@ def simulate(model: object, **options: Any) -> Any:
     exactly if its rates are constant or have bounds, and otherwise by inverting the integrated
     rate. The options for them are below; the manual gives those for diffusions, hidden models and
     chains in discrete time.
+
+    With ``like=data``, any model gives new data of that kind, ready for `fit`: at the same times,
+    with the same subjects, covariates and missing values. A model that is seen directly starts from
+    each subject's first value. `Events` keep their windows, and get new times. Only `rng`,
+    `max_step` and `max_jumps` then apply.
 
     Args:
         model: What to draw from.
@@ -55,14 +61,19 @@ def simulate(model: object, **options: Any) -> Any:
         >>> data = mc.simulate(mc.MMPP(chain, intensity=[1.0, 5.0]), horizon=10.0, rng=0)
         >>> isinstance(data, mc.Events)
         True
+        >>> visits = mc.Visits([0.0, 1.0, 2.5, 0.0, 2.0], [0, 1, 1, 1, 0], subjects=list("aaabb"))
+        >>> again = mc.simulate(chain, like=visits, rng=0)
+        >>> again.times.tolist(), again.values[again.offsets[:-1]].tolist()
+        ([0.0, 1.0, 2.5, 0.0, 2.0], [0, 1])
     """
-    sampler = _sampler(model)
+    sampler = simulate_like if "like" in options else _sampler(model)
     signature = inspect.signature(sampler)
     try:
         signature.bind(model, **options)
     except TypeError as error:
         names = ", ".join(list(signature.parameters)[1:])
-        raise TypeError(f"simulate of a {type(model).__name__} takes {names}: {error}") from None
+        what = "with like=" if "like" in options else f"of a {type(model).__name__}"
+        raise TypeError(f"simulate {what} takes {names}: {error}") from None
     return sampler(model, **options)
 
 
