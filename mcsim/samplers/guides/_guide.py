@@ -56,6 +56,9 @@ class Carried(NamedTuple):
 class Guide(Protocol):
     """The look-ahead of one model on one set of data.
 
+    For the smoother, it may have ``untwisting(density, share)``, which divides a `StepDensity` by ψ
+    at the start of the step.
+
     Attributes:
         misfit: About how far the log of the look-ahead's factor for one row is from the truth. It
             is zero if the look-ahead is exact, and inf if it may have missed a mode or a tail.

@@ -22,7 +22,7 @@ from .._normals import draw_words, fill_uniform
 from ..movers._diffusion import DiffusionMover
 from ..movers._discrete_chain import DiscreteMover
 from ..movers._inlining import paired_normals
-from ..movers._mover import LOG_WEIGHT, STATE, Kernel, Schedule, scheme_on
+from ..movers._mover import LOG_WEIGHT, STATE, Kernel, Schedule, StepDensity, scheme_on
 from ..potentials._potential import Weights
 from ._guide import Carried, guide
 from ._laplace import Path, blank_path
@@ -108,6 +108,25 @@ class NormalGuide:
 
     def look_ahead(self, states: np.ndarray, row: int) -> np.ndarray:
         return self._plan.look.at(states, self._plan.first_nodes[row] + self._driven.steps[row] - 1)
+
+    def untwisting(self, density: StepDensity, share: float) -> StepDensity:
+        """`density` over ψ at the step's start, for a smoother whose weights carry that factor."""
+        plain, plan = density.log_density, self._plan._replace(share=share)
+
+        def fill(
+            row: int, step: int, before: np.ndarray, after: np.ndarray, out: np.ndarray, inputs: Any
+        ) -> None:
+            plan, scratch, own = borrow(inputs)
+            for j in range(len(before)):
+                for i in range(len(out)):
+                    scratch[STATE + j, i] = before[j, i]
+            plain(row, step, before, after, out, own)
+            node, values = plan.first_nodes[row] + step - 1, scratch[_LOOK]
+            evaluate(plan.look, node, math.log1p(-plan.share), scratch, values, scratch[_WORK])
+            add_mixture(math.log(plan.share), values, -1.0, out)
+
+        rows = STATE + plan.look.centres.shape[1]
+        return StepDensity(fill, lambda size: (plan, np.empty((rows, size)), density.inputs(size)))
 
     def kernel(self, share: float) -> Kernel:
         driven, plan = self._driven, self._plan._replace(share=share)

@@ -70,7 +70,7 @@ class DiscreteMover:
         kernel = inlined_kernel(move, inputs, d, np.maximum(steps, 1), weights, schedule)
         return kernel._replace(step_error=partial(_step_error, chain))
 
-    def log_density(self, schedule: Schedule) -> StepDensity | None:
+    def log_density(self, weights: Weights, schedule: Schedule) -> StepDensity | None:
         chain, line, d = self._chain, schedule.line, self.dimension
         if chain.log_density is None:
             return None
@@ -90,6 +90,7 @@ class DiscreteMover:
             return x
 
         state = vector if d > 1 else lambda states, i, x: states[0, i]
+        reset = np.array(weights.reset, np.int64)
 
         def fill(
             row: int, step: int, before: np.ndarray, after: np.ndarray, out: np.ndarray, inputs: Any
@@ -97,11 +98,14 @@ class DiscreteMover:
             p, first, records, x, y = borrow(inputs)
             before, after = borrow(before), borrow(after)
             k, p = first[row] + step, with_covariates(p, records[row])
+            for coordinate in reset:
+                for i in range(len(out) * (step == 0)):
+                    before[coordinate, i] = 0.0
             for i in range(len(out)):
                 out[i] = density(k, state(before, i, x), state(after, i, y), p)
 
         records = row_records(line.covariates, np.arange(len(first)), over_gap=True)
-        return StepDensity(fill, lambda: (chain._p, first, records, np.empty(d), np.empty(d)))
+        return StepDensity(fill, lambda size: (chain._p, first, records, np.empty(d), np.empty(d)))
 
     def _try_step(self, k: float) -> None:
         chain, x = self._chain, self._chain._one_state()[0]

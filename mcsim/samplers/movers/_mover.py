@@ -87,11 +87,12 @@ class StepDensity(NamedTuple):
     Attributes:
         log_density: ``log_density(row, step, before, after, out, inputs)`` is a closure that puts
             in `out` the log density of that step from each column of `before` to that of `after`.
-        inputs: ``inputs()`` makes its last argument, with scratch space.
+            It may write over `before`.
+        inputs: ``inputs(size)`` makes its last argument, with scratch space for `size` columns.
     """
 
     log_density: Callable[..., None]
-    inputs: Callable[[], tuple[object, ...]]
+    inputs: Callable[[int], tuple[object, ...]]
 
 
 class Mover(Protocol):
@@ -100,7 +101,7 @@ class Mover(Protocol):
     For `simulate`, it may also have two methods. ``whole_path(horizon, max_step, rng)`` is one path
     from time zero to the horizon, constant in pieces, which events need. ``path_at(frame, max_step,
     rng)`` is one path at the rows of `frame`, if there is a quicker way to it than the kernel.
-    For the smoother, it may have ``log_density(schedule)``, which gives a `StepDensity` or None.
+    For the smoother, it may have ``log_density(weights, schedule)``: a `StepDensity`, or None.
 
     Attributes:
         dimension: The number of coordinates that hold a particle's state.

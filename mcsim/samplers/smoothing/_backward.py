@@ -31,7 +31,6 @@ class Generations(NamedTuple):
     number: np.ndarray  # How many steps towards that row came before the one that made it.
     moved: np.ndarray  # Whether that step took any time.
     place: np.ndarray  # Its row among the subject's, or -1 if it lies between two rows.
-    reset: np.ndarray  # The coordinates that are set to zero as the signal leaves a row.
 
 
 class Draws(NamedTuple):
@@ -119,8 +118,6 @@ def through_densities(log_density: Callable[..., None]) -> Callable[..., int]:
                 if turn:
                     _offer(table, uniforms, offers, rng)
                 _gather(history, g - 1, offers if turn else at, before)
-                for coordinate in generations.reset[: len(generations.reset) * (number == 0)]:
-                    before[coordinate] = 0.0
                 log_density(row, number, before, here, other if turn else own, inputs)
                 if _has_nan(other if turn else own):
                     return g

@@ -15,6 +15,7 @@ from ..._threads import thread_map
 from ...data._rows import Rows
 from ...models._markov_chain import MarkovChain
 from ...models.hidden import HiddenModel
+from ..movers._mover import StepDensity
 from ..particles._branching import branching_rule
 from ..particles._feynman_kac import FeynmanKac
 from ..particles._filter import _Carry, _Job, _Subject, _with_checked_step
@@ -41,6 +42,7 @@ def particle_smoother(
     *,
     n: int = 10_000,
     rng: RandomSource = None,
+    guided: bool = False,
     max_step: float | None = None,
     n_jobs: int = 1,
 ) -> SmootherResult:
@@ -58,6 +60,8 @@ def particle_smoother(
         data: `Events`, `Visits` or a `Series`, as for `exact_smoother`.
         n: The number of particles that each subject starts with, and of its paths.
         rng: A seed, a SeedSequence or a Generator.
+        guided: Whether the filter's particles look ahead to the data, as in `particle_filter`. They
+            then gather where the paths will go, which helps most where the data surprise the model.
         max_step: A diffusion's longest step, as in `particle_filter`.
         n_jobs: The number of threads, which share the subjects and the runs behind the standard
             errors. It has no effect on the numbers.
@@ -84,11 +88,22 @@ def particle_smoother(
     n = count("n", n, least=2)
     check_limit("particles", n, "the smoother")
     rule = branching_rule("residual", 2.0, 0.1)
-    job = _SmoothingJob(model, data, n, root_seed(rng), rule, max_step, _Carry(), n_jobs)
+    job = _SmoothingJob(
+        model, data, n, root_seed(rng), rule, max_step, _Carry(), n_jobs, bool(guided)
+    )
     fk, filtered = _with_checked_step(job)
     sweeps, draws = job.found.pop(fk)
     _warn_of_trouble(sweeps, draws.ess, filtered.impossible, n)
     return SmootherResult.of(filtered, fk.mover, draws, partial(_variance, job, sweeps))
+
+
+def _step_density(fk: FeynmanKac) -> StepDensity | None:
+    """The density by which a path chooses among parents that have the weights of `fk`, if any."""
+    describe = getattr(fk.mover, "log_density", None)
+    density = describe(fk.weights, fk.schedule) if describe else None
+    if density is None or fk.guide is None:
+        return density
+    return fk.guide.untwisting(density, fk.share) if hasattr(fk.guide, "untwisting") else None
 
 
 class _Sweeps:
@@ -96,8 +111,7 @@ class _Sweeps:
 
     def __init__(self, fk: FeynmanKac) -> None:
         self.fk, self.offsets, self._recorder = fk, fk.schedule.line.offsets, recorder(fk)
-        describe = getattr(fk.mover, "log_density", None)
-        self.density = describe(fk.schedule) if describe else None
+        self.density = _step_density(fk)
         self._backward = through_densities(self.density.log_density) if self.density else None
         #: How many generations lead up to each row. A density is that of a single step.
         self._sizes = fk.kernel.steps if self.density else np.ones_like(fk.kernel.steps)
@@ -130,7 +144,7 @@ class _Sweeps:
             through_equal_states(history, out, rng)
             return subject
         plan = self._generations(first, stop)
-        if (failed := self._backward(history, plan, self.density.inputs(), out, rng)) >= 0:
+        if (failed := self._backward(history, plan, self.density.inputs(job.n), out, rng)) >= 0:
             raise InputError(
                 "log_density(k, x, x_next, p) is NaN for a step towards "
                 f"{self.fk.schedule.describe(plan.row[failed])}; it must be -inf for a step that "
@@ -143,8 +157,7 @@ class _Sweeps:
         rows = np.repeat(np.arange(first, stop), sizes)
         numbers = np.arange(len(rows)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
         places = np.where(numbers == self._sizes[rows] - 1, rows - first, -1)
-        reset = np.array(self.fk.weights.reset, np.int64)
-        return Generations(rows, numbers, self.fk.schedule.gaps[rows] > 0, places, reset)
+        return Generations(rows, numbers, self.fk.schedule.gaps[rows] > 0, places)
 
 
 @dataclass(frozen=True)
@@ -216,5 +229,6 @@ def _warn_of_trouble(sweeps: _Sweeps, ess: np.ndarray, impossible: str | None, n
             f"the paths pass through few particles at {few.sum():,} of {len(ess):,} rows, and are "
             f"worth {ess[row]:.1f} at {sweeps.fk.schedule.describe(row)}. Near those rows, which "
             "the result's ess shows, the smoother and its standard errors cannot be trusted. Use "
-            f"more particles{'' if sweeps.density or sweeps.fk.discrete else _TRACED}"
+            f"more particles{'' if sweeps.fk.guide else ', or guided=True'}"
+            f"{'' if sweeps.density or sweeps.fk.discrete else _TRACED}"
         )

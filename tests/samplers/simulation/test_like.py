@@ -192,7 +192,9 @@ def test_states_are_spelt_as_in_the_data(states, values, labels):
 
 def test_a_bootstrap_of_real_visits_recovers_the_fits_standard_errors(shared_data):
     table = pd.read_csv(shared_data / "cav.csv")
-    data = mc.Visits(table.time, table.state, subjects=table.subject, labels=[1, 2, 3, 4], exact=[4])
+    data = mc.Visits(
+        table.time, table.state, subjects=table.subject, labels=[1, 2, 3, 4], exact=[4]
+    )
     fit = mc.fit(mc.MarkovChain(RATES / 4), data)
     refits = [
         mc.fit(fit.model, mc.simulate(fit.model, like=data, rng=k), stderr=False) for k in range(30)

@@ -117,6 +117,12 @@ def test_a_model_that_is_too_slow_for_its_data_draws_a_warning():
         mc.particle_smoother(LINEAR.replace(rate=0.01, sigma=0.05), data, n=2000, rng=0)
 
 
+def test_guided_particles_smooth_a_model_that_is_too_slow_for_its_data():
+    slow, data = LINEAR.replace(rate=0.01, sigma=0.05), mc.Series(np.repeat([0.0, 3.0], 50))
+    smooth, exact = assert_agrees(slow, data, n=4000, guided=True)
+    assert abs((smooth.sd / exact.sd).mean() - 1) < 0.02
+
+
 def test_expectations_and_their_errors():
     smooth, exact = (
         mc.particle_smoother(LINEAR, SHORT, rng=0),
