@@ -13,7 +13,7 @@ from state_space_cases import QUEUE, SEASONS, TIDE, draw_heavy_tails, heavy_tail
 import mcsim as mc
 
 SUBJECTS = 3000
-RATES = np.array([[0, 0.6, 0.1, 0.1], [0.4, 0, 0.5, 0.2], [0, 0.3, 0, 0.7], [0, 0, 0, 0]])
+RATES = np.array([[0, 0.7, 0, 0.1], [0.4, 0, 0.5, 0.2], [0, 0.3, 0, 0.7], [0, 0, 0, 0]])
 ILLNESS = mc.MarkovChain(RATES, initial=[0.6, 0.3, 0.1, 0.0], states=[1, 2, 3, 4])
 MISREAD = [[0.8, 0.2, 0, 0], [0.1, 0.8, 0.1, 0], [0, 0.2, 0.8, 0], [0, 0, 0, 1]]
 DOSES = [0.0, 1.0, 1.0, -1.0, 0.5]

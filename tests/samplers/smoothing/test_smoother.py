@@ -146,7 +146,8 @@ def test_an_impossible_subject_leaves_the_others_whole():
     data = mc.Visits([0, 1, 0, 1, 2], [1, 0, 0, np.nan, 1], subjects=list("aabbb"))
     with pytest.warns(mc.McsimWarning, match="died at row 1 of subject 'a'"):
         smooth = mc.particle_smoother(chain, data, rng=0)
-    exact = mc.exact_smoother(chain, data)
+    with pytest.warns(mc.McsimWarning, match="impossible"):
+        exact = mc.exact_smoother(chain, data)
     assert smooth.log_likelihood == -math.inf and (smooth.probabilities[:2] == 0).all()
     assert np.isinf(smooth.mean_stderr[:2]).all() and smooth.paths[:, :2].isnull().all()
     assert (abs(smooth.mean - exact.mean) < 4 * smooth.mean_stderr).all()
