@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from .._checks import count
-from .._errors import InputError, LimitError, McsimError, McsimWarning
+from .._errors import InputError, LimitError, McsimError, McsimWarning, warn
 from .._estimate import Estimate
 from .._random import RandomSource, root_seed, stream
 from .._threads import worker_count
@@ -80,8 +80,10 @@ def check(
     worker_count(1 if n_jobs is None else n_jobs)
     trial = partial(_trial, task.sampler, sizes[-1])
 
-    pilot, _ = _attempt(lambda: trial(stream(seed, 0), sizes[-1]))
+    pilot, warned = _attempt(lambda: trial(stream(seed, 0), sizes[-1]))
     _raise_if_bad_option(pilot, options)
+    for message in set(warned) - set(_serious(warned)):
+        warn(message)  # The study will be slow, which is worth knowing before it ends.
     pairs, _ = _attempt(lambda: list(task.pairs(stream(seed, 1))))
     if isinstance(pairs, McsimError):
         pairs = [Finding("the model's functions run", 0.0, str(pairs))]

@@ -150,12 +150,15 @@ def _law(
     paths: dict[str, Any] = {"horizon": horizon, "times": [horizon]} | options
     if f is not None and not callable(f):
         raise InputError(f"f must be a function of an array of states, not {f!r}")
+    _check_proposal(model, proposal)
 
     def exact() -> TruncatedLaw:
         law = exact_law(model, horizon)
         return law if labels is None else TruncatedLaw(label_array(labels), law, 0.0)
 
-    functions: dict[str, Callable[..., Any]] = {"mean_state": np.asarray} if f is None else {"f": f}
+    functions: dict[str, Callable[..., Any]] = (
+        {"mean_state": np.asarray} if f is None else {"f": partial(_of_states, f)}
+    )
     if labels is not None and f is None:
         likeliest = np.sort(np.argsort(-exact().probabilities, kind="stable")[:_MOST_STATES])
         functions = {f"state_{i}": partial(_is_state, labels[i]) for i in likeliest}
@@ -192,6 +195,25 @@ def _law(
         else "A rare outcome may carry the mean, or the rates may have steps that breaks= omits, "
         "or vary in time although homogeneous=True",
     )
+
+
+def _check_proposal(model: JumpModel, proposal: object) -> None:
+    space = getattr(proposal, "_state_space", None)
+    is_alike = space is not None and (space[0] is None) == (model._state_space[0] is None)
+    if proposal is not None and not is_alike:
+        raise InputError(
+            f"proposal must be a {type(model).__name__}, not a {type(proposal).__name__}"
+        )
+
+
+def _of_states(f: Callable[[np.ndarray], Any], states: np.ndarray) -> np.ndarray:
+    try:
+        return np.asarray(f(states), dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            "f must take an array of the last states and give a number for each, as "
+            f"`lambda y: y{'[:, 0]' * (states.ndim > 1)} >= 40` does: {error}"
+        ) from error
 
 
 def _is_state(label: object, states: np.ndarray) -> np.ndarray:

@@ -128,6 +128,8 @@ def test_the_seed_fixes_the_runs():
         (COUNTS, {}, "needs data="),
         (FLIP, {"horizon": -1.0}, "horizon must be positive"),
         (mc.Diffusion(lambda x, p: -x, lambda x, p: 1.0, 0.0), BRIDGE, "give dt="),
+        (FLIP, {"horizon": 1.0, "proposal": QUEUE}, "proposal must be a MarkovChain"),
+        (QUEUE, {"horizon": 1.0, "f": lambda y: 1 if y else 0}, "f must take an array"),
         ("ou", BRIDGE, "one of mcsim's models"),
     ],
 )
