@@ -166,8 +166,9 @@ def _attempt(task: Callable[[], T]) -> tuple[T | McsimError, list[str]]:
 def _raise_if_bad_option(outcome: object, options: Collection[str]) -> None:
     """A fault in the model is a finding, but a fault in the request is an error as usual."""
     if isinstance(outcome, InputError):
-        subject = re.split(r"\W", str(outcome))[0]
-        if subject in options or subject == "values" or isinstance(outcome, LimitError):
+        # An option is to blame if the message begins with its name, or says to change it.
+        named = {*re.findall(r"^\w+|\b\w+(?==)", str(outcome))}
+        if named & {*options, "values"} or isinstance(outcome, LimitError):
             raise outcome
 
 

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import partial, singledispatch
 from typing import Any
 
@@ -23,6 +23,7 @@ from ..oracles.filters._api import exact_filter
 from ..oracles.laws._law import TruncatedLaw, exact_law
 from ..oracles.observations._observation import Data
 from ..samplers.bridges._api import bridge_expectation, transition_density
+from ..samplers.bridges.joins._request import Settings
 from ..samplers.jumps._channels import JumpModel
 from ..samplers.jumps._importance import importance_sample
 from ..samplers.particles._filter import particle_filter
@@ -230,13 +231,19 @@ def _filter(model: HiddenModel | MarkovChain, *, data: Data, **options: Any) -> 
         return {"log_likelihood": particle_filter(model, data, n=n, rng=rng, **settings).estimate}
 
     rule = "residual" if options.get("branching") == "systematic" else "systematic"
+    guided = not options.get("guided", False)
+    others: dict[str, Estimator] = {
+        f"{'a guided' if guided else 'an unguided'} filter": partial(estimate, guided=guided),
+        f"a filter with {rule} branching": partial(estimate, branching=rule),
+    }
     return Problem(
         f"the particle filter of a {type(model).__name__} on {len(data):,} rows",
         partial(estimate, **options),
         lambda: {"log_likelihood": exact_filter(model, data, grid=grid).log_likelihood},
-        {f"a particle filter with {rule} branching": partial(estimate, branching=rule)},
+        others,
         ("The steps may be too long: use a smaller max_step. " * ("max_step" in options))
-        + "Too few particles make a log-likelihood low by half its variance: use a larger n",
+        + "Too few particles make a log-likelihood low by half its variance: use a larger n"
+        + ", or guided=True" * guided,
         partial(filter_pairs, model, data),
         n=4096,
         precision=1e-3,
@@ -250,10 +257,11 @@ def _options(sampler: Callable[..., Any], *taken: str) -> list[str]:
     return [name for name in free if name not in ("n", "rng", "n_jobs", *taken)]
 
 
+_JOIN_OPTIONS = [each.name for each in fields(Settings)]
 #: The options that each entry hands to its sampler, beside those that it names.
 _PASSED_ON: dict[Callable[..., Problem], list[str]] = {
-    _bridge: _options(bridge_expectation, "first_step", "whole_path"),
-    _euler_bridge: ["f", *_options(bridge_expectation)],
+    _bridge: _JOIN_OPTIONS,
+    _euler_bridge: ["first_step", "f", "whole_path", *_JOIN_OPTIONS],
     _law: _options(importance_sample, "times", "until"),
     _filter: ["grid", *_options(particle_filter, "after")],
 }
@@ -274,7 +282,12 @@ def _(model: Diffusion, options: Mapping[str, Any]) -> Callable[..., Problem]:
     return _euler_bridge
 
 
+@_entry.register
+def _(model: JumpProcess | MarkovChain, options: Mapping[str, Any]) -> Callable[..., Problem]:
+    if "data" in options:
+        return _filter
+    return _law
+
+
 _entry.register(DiscreteChain, lambda model, options: _bridge)
 _entry.register(HiddenModel, lambda model, options: _filter)
-_entry.register(JumpProcess, lambda model, options: _law)
-_entry.register(MarkovChain, lambda model, options: _filter if "data" in options else _law)

@@ -112,6 +112,11 @@ def test_a_hidden_model_passes_unless_its_draw_is_another_law():
     assert "draw has another drift" in mc.check(COUNTS.replace(gain=3.3), DATA, **QUICK).cause
 
 
+def test_a_filter_whose_oracle_refuses_is_held_against_the_guided_one():
+    report = mc.check(COUNTS.replace(draw=None), DATA, grid=10**9, **QUICK)
+    assert report.passed and "a guided filter" in report.reference
+
+
 def test_the_seed_fixes_the_runs():
     first, second = (mc.check(FLIP, horizon=1.0, **QUICK).runs for _ in range(2))
     assert first.equals(second)
