@@ -67,6 +67,8 @@ class Channels:
     #: Given by each kind: ``count(work)``, the number of channels, and ``move(work, channel)``.
     count: Kernel
     move: Kernel
+    #: The most that a row of `moves` adds to a coordinate; zero if they are destinations instead.
+    longest_jump = 0
 
     def __init__(self, target: Any, proposal: Any, moves: np.ndarray, shape: tuple[int, int]):
         self.target, self.proposal, self.moves = target, proposal, moves
@@ -99,9 +101,7 @@ class Channels:
 
     def reader(self, row: int) -> Kernel:
         """``read(t, work)``: check one row's values in `work.state`, store them, give their sum."""
-        model, source = self._sources[row]
-        fill = self._filler(model, source, row)
-        count = self.count
+        fill, count = self.filler(row), self.count
 
         def read(t: float, work: Work) -> float:
             valid = fill(t, work)
@@ -113,6 +113,10 @@ class Channels:
             return total
 
         return read
+
+    def filler(self, row: int) -> Kernel:
+        """``fill(t, work)``: store one row's values, and tell whether none is negative or NaN."""
+        return self._filler(*self._sources[row], row)
 
     def values(self, row: int, t: float, state: np.ndarray) -> np.ndarray:
         """What `reader` would store, but in Python, with a full message for any error."""
@@ -228,6 +232,7 @@ class ProcessChannels(Channels):
         moves = np.array(distinct)
         size, dimension = moves.shape
         super().__init__(target, proposal, moves, (size, dimension))
+        self.longest_jump = int(np.abs(moves).max())
 
         def move(work: Work, channel: int) -> None:
             for i in range(dimension):

@@ -1,38 +1,55 @@
 """The loop that every path sampler shares: chunks of paths, each drawn through a small buffer.
 
-The kernel stops whenever the buffer is full. What it wrote is then weighed and kept, or reduced to
-the times that are wanted, so a long path needs no more memory than a short one and can be
-interrupted.
+A chunk of many paths is drawn as an `_ensemble` if it can be. Otherwise its paths are drawn one
+after another, as are the last few of an ensemble and any that may be exploding.
+
+Either kernel stops now and then. What it wrote is then weighed and kept, or reduced to the times
+that are wanted, so a long path needs no more memory than a short one and can be interrupted.
 """
 
 import math
-import threading
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._checks import count, positive
-from ..._errors import InputError, LimitError, SamplingError
+from ..._errors import InputError
 from ..._jit._arguments import borrow
 from ..._jit._compile import compiled, jit
 from ..._jit._vector_math import log
-from ..._limits import check_limit, current_limits
+from ..._limits import check_limit
 from ..._random import stream
 from ..._threads import thread_map
 from ...models._validation import float_array
 from .._normals import LANES, fill_uniform, random_words
-from ._channels import ACCEPTED, BLOCK, PHASE, TARGET, TRIED, Channels, Kernel, Work
+from ._channels import ACCEPTED, BLOCK, PHASE, RATIO, TARGET, TRIED, Channels, Kernel, Work
+from ._ensemble import (
+    TURNS,
+    Course,
+    Log,
+    Logged,
+    Results,
+    begin,
+    ensemble_loop,
+    oldest,
+    whole_paths,
+)
+from ._guard import Guard, Kept
+from ._lanes import FEW, PATIENCE, WIDTH, Block, drop, new_block, reach, suits_lanes
+from ._next_jump import stepper
 from ._records import Jumps, Record, Snapshots, join, read_states
 
 TOLERANCE = 1e-9
 
 _BUFFER_ROWS = 2**16
 _CHUNK_JUMPS = 400_000
-_STEPS_PER_JUMP = 10
-#: Any path may make this many jumps. Beyond them, its pace is taken to show what it will need.
-_FREE_JUMPS = 10**7
+#: The fewest paths that are drawn as an ensemble.
+_MANY = 32
+#: An ensemble keeps its last few paths for this many calls, the cost of starting each alone.
+_SPARSE_CALLS = 8
 #: The jumps that are planned for a path that may stop long before the horizon.
 _STOPPED_PACE = 500
 
@@ -60,23 +77,29 @@ class Sample(NamedTuple):
 
 
 #: Given the first states of a chunk's paths: their log weights, and what adds a batch to some.
+#: One that has a `change_of_rates`, as `Weights` has, may be spared the batches.
 Weigher = Callable[[np.ndarray], tuple[np.ndarray, Callable[[Batch, np.ndarray], None]]]
 
 
-class _Kept:
-    """How many rows all the chunks of a sample of `n` paths have stored so far."""
+class _Chunk(NamedTuple):
+    """Some of a sample's paths, which one thread draws from one stream."""
 
-    def __init__(self, n: int) -> None:
-        self.rows, self._begun, self._n, self._lock = 0, 0, n, threading.Lock()
+    starts: np.ndarray
+    rng: np.random.Generator
+    work: Work
+    weigh: Callable[[Batch, np.ndarray], None] | None
+    results: Results
+    parts: list[Any]  # Records, or the chunk's `Logged` if an ensemble keeps every jump.
+    kept: Kept
 
-    def add(self, rows: int, begun: int) -> None:
-        with self._lock:
-            self.rows, self._begun = self.rows + int(rows), self._begun + begun
 
-    @property
-    def foreseen_rows(self) -> float:
-        """The rows of the whole sample, if the paths to come are like those that have begun."""
-        return self.rows * max(self._n / self._begun, 1)
+class _Ensemble(NamedTuple):
+    """The `ensemble_loop` of a model or a pair, and the most steps of a path in its lanes."""
+
+    model: Channels
+    kernel: Kernel
+    ratio: float
+    reach: int
 
 
 def checked_times(name: str, times: ArrayLike, horizon: float) -> np.ndarray:
@@ -133,13 +156,8 @@ class PathSampler:
         self._pace = first_rate(model, self.horizon) * self.horizon
         if stops:
             self._pace = min(self._pace, _STOPPED_PACE)
-        self._own_limit = max_jumps is not None
-        if max_jumps is None:
-            max_jumps = math.ceil(min(max(_FREE_JUMPS, 10 * self._pace), 1e9))
-        self._max_jumps = count("max_jumps", max_jumps)
-        self._fewest_jumps = _slowest_rate(model) * self.horizon
-        self._foresee(self._fewest_jumps)
-        self._kernel = compiled(_path_loop(model, step))
+        self._guard = Guard(model, self.horizon, self._pace, max_jumps, whole=times is None)
+        self._step = step
 
     def sample(
         self, n: int, seed: int, n_jobs: int, *, weigher: Weigher | None = None, key: int = 0
@@ -149,72 +167,150 @@ class PathSampler:
         check_limit("paths", n, "this sample")
         columns = 2 + self.model.dimension * (1 if self.times is None else len(self.times))
         check_limit("array_bytes", 16 * n * columns, "this sample")
-        self._check_memory(n * self._fewest_jumps)
-        size = math.ceil(min(_CHUNK_JUMPS / (1 + self._pace), max(32, n / 8)))
-        kept = _Kept(n)
+        kept, ensemble = self._guard.kept(n), self._ensemble(weigher) if n >= _MANY else None
+        fit = _CHUNK_JUMPS / (1 + self._pace)
+        if ensemble:  # It is quicker, and at its best when every lane is in use.
+            size = math.ceil(max(min(max(4 * fit, WIDTH), n / 8), min(max(fit, 64), WIDTH)))
+        else:
+            size = math.ceil(min(fit, max(32, n / 8)))
 
-        def chunk(first: int) -> tuple[list[Record], np.ndarray, np.ndarray]:
+        def chunk(first: int) -> tuple[list[Any], np.ndarray, np.ndarray]:
             rng = stream(seed, key, first // size)
-            return self._chunk(min(size, n - first), rng, weigher, kept)
+            own = self._begin(min(size, n - first), rng, weigher, kept)
+            if ensemble:
+                self._together(own, ensemble)
+            else:
+                self._in_turn(own)
+            return own.parts, own.results.log_weights, own.work.notes
 
         records, log_weights, notes = zip(
             *thread_map(chunk, range(0, n, size), n_jobs), strict=True
         )
         totals = np.sum(notes, axis=0)
-        record = join([part for parts in records for part in parts], n_jobs)
+        joined = whole_paths if ensemble and self.times is None else join
+        record = joined([part for parts in records for part in parts], n_jobs)
         return Sample(record, np.concatenate(log_weights), totals[TRIED], totals[ACCEPTED])
 
-    def _chunk(
-        self, n: int, rng: np.random.Generator, weigher: Weigher | None, kept: _Kept
-    ) -> tuple[list[Record], np.ndarray, np.ndarray]:
+    @cached_property
+    def _kernel(self) -> Kernel:
+        return compiled(_path_loop(self.model, self._step))
+
+    def _ensemble(self, weigher: Weigher | None) -> _Ensemble | None:
+        """How to draw in lanes, if the step and the weights are of the kinds that lanes know."""
+        model, ratio = self.model, 0.0
+        if self._step.__code__ is not stepper(model).__code__:
+            return None
+        if weigher:
+            if not hasattr(weigher, "change_of_rates"):
+                return None
+            model, ratio = weigher.change_of_rates
+            if not (model.target.homogeneous and model.proposal.homogeneous):
+                return None
+        jumps = reach(float(np.abs(self._starts).max()), model.longest_jump)
+        if not suits_lanes(model) or jumps < PATIENCE + TURNS:
+            return None
+        return _Ensemble(model, compiled(ensemble_loop(model)), ratio, jumps - TURNS)
+
+    def _begin(
+        self, n: int, rng: np.random.Generator, weigher: Weigher | None, kept: Kept
+    ) -> _Chunk:
         work = self.model.work(self.tolerance, self.horizon, n)
         work.notes[BLOCK], work.notes[PHASE] = self._block_duration, rng.random()
         if len(self._law) == 1:
             starts = self._starts.repeat(n, axis=0)
         else:
             starts = self._starts[rng.choice(len(self._law), n, p=self._law)]
-        log_weights, weigh = weigher(starts) if weigher else (np.empty(0), None)
-        counts = np.zeros(n, np.int64)
-        parts: list[Record] = []
-        if self.times is not None:
-            states, last_jumps = np.empty((n, len(self.times), len(work.state)), int), np.empty(n)
-            parts.append(Snapshots(counts, states, last_jumps))
+        log_weights, weigh = weigher(starts) if weigher else (np.zeros(n), None)
+        states = np.empty((n, 0 if self.times is None else len(self.times), len(work.state)), int)
+        results = Results(np.zeros(n, np.int64), states, np.empty(n), log_weights)
+        parts: list[Record] = [] if self.times is None else [Snapshots(*results[:3])]
+        return _Chunk(starts, rng, work, weigh, results, parts, kept)
 
-        kept.add(0, 1)
-        for first, batch in self._batches(starts, rng, work, counts):
-            if weigh:
-                weigh(batch, log_weights[first:])
-            if self.times is not None:
-                read_states(*batch[:3], batch.finished, self.times, states[first:])
-                last_rows = batch.offsets[1 : batch.finished + 1] - 1
-                last_jumps[first : first + batch.finished] = batch.times[last_rows]
-                continue
-            # The last row of an unfinished path comes again as the first of the next batch.
-            rows = batch.offsets[-1] - (first + batch.finished < n)
-            done = counts[first : first + batch.finished]
-            parts.append(Jumps(done, batch.times[:rows].copy(), batch.states[:rows].copy()))
-            kept.add(rows, min(batch.finished, n - 1 - first))
-            # The first paths foretell the rest, once they have taken a fair part of the memory.
-            telling = kept.rows * self._row_bytes > current_limits()["array_bytes"] / 16
-            self._check_memory(kept.foreseen_rows if telling else kept.rows)
-        return parts, log_weights, work.notes
+    def _in_turn(self, chunk: _Chunk) -> None:
+        """Draw the paths of a chunk one after another."""
+        n = len(chunk.starts)
+        chunk.kept.add(0, 1)
+        for first, batch in self._batches(chunk, 0, chunk.starts):
+            if self.times is None:
+                # The last row of an unfinished path comes again as the first of the next batch.
+                rows = batch.offsets[-1] - (first + batch.finished < n)
+                done = chunk.results.counts[first : first + batch.finished]
+                times, states = batch.times[:rows].copy(), batch.states[:rows].copy()
+                chunk.parts.append(Jumps(done, times, states))
+                chunk.kept.add(rows, min(batch.finished, n - 1 - first))
+
+    def _together(self, chunk: _Chunk, ensemble: _Ensemble) -> None:
+        """Draw the paths of a chunk in lanes."""
+        model, results, whole = ensemble.model, chunk.results, self.times is None
+        block, work = new_block(model), model.work(self.tolerance, self.horizon, 1)
+        work.notes[RATIO] = ensemble.ratio
+        course = Course(
+            chunk.starts, self._knots, np.empty(0) if self.times is None else self.times
+        )
+        space = Log.empty(whole * min(WIDTH, len(chunk.starts)) * TURNS, model.dimension)
+        begin(block, course, results, chunk.rng)
+        lanes, logs, begun, patience, sparse_calls = block.lanes[0], [], 0, PATIENCE, 0
+        while True:
+            with model.explained(work):
+                rows = ensemble.kernel(block, work, course, results, space)
+            if whole:
+                logs.append(Log(*(column[:rows].copy() for column in space)))
+                left = (1 - lanes.time[: lanes.count] / self.horizon).sum()
+                new, begun = lanes.begun - begun, lanes.begun
+                chunk.kept.add(rows + new, new, left)
+            live, i, jumps, steps, t = oldest(block.lanes)
+            sparse_calls += live < FEW
+            while live:
+                self._guard.check_progress(jumps, steps, block.states[:, i], t)
+                if steps < patience and sparse_calls <= _SPARSE_CALLS:
+                    break
+                logs += self._finish(chunk, block, i, steps)
+                # It did not explode, so the others may take twice the steps that it did.
+                steps *= (results.counts[lanes.path[i]] + 1) / (jumps + 1)
+                patience = min(max(patience, 2 * steps), ensemble.reach)
+                drop(lanes, block.states, i)
+                live, i, jumps, steps, t = oldest(block.lanes)
+            if not live:
+                break
+        self._guard.check_progress(results.counts.max(), 0, work.state, None)
+        if whole:
+            chunk.parts.append(Logged(chunk.starts, results.counts, logs))
+
+    def _finish(self, chunk: _Chunk, block: Block, i: int, steps: int) -> list[Log]:
+        """Take the path in lane i to the horizon alone. Returns its further jumps, if wanted."""
+        lanes, results, logs = block.lanes[0], chunk.results, []
+        path, start = lanes.path[i], block.states[None, :, i].astype(np.int64)
+        results.counts[path], results.log_weights[path] = lanes.jumps[i], lanes.log_weight[i]
+        for _, batch in self._batches(chunk, path, start, lanes.time[i], steps):
+            if self.times is None:
+                times, states = (rows[1 : batch.offsets[1]].copy() for rows in batch[1:3])
+                logs.append(Log(np.full(len(times), path, np.int32), times, states))
+                chunk.kept.add(len(times), 0)
+        if results.counts[path] == lanes.jumps[i]:
+            results.last_jumps[path] = lanes.last_jump[i]
+        return logs
 
     def _batches(
-        self, starts: np.ndarray, rng: np.random.Generator, work: Work, counts: np.ndarray
+        self, chunk: _Chunk, base: int, starts: np.ndarray, t: float = 0.0, steps: int = 0
     ) -> Iterator[tuple[int, Batch]]:
-        """Each batch, after the number of its first path. Adds its jumps to `counts`."""
-        n, dimension = starts.shape
+        """Draw the chunk's paths from number `base` on, and add to its `results`.
+
+        The first has taken `steps` to reach the time t. Each batch comes after the position of its
+        first path in `starts`.
+        """
+        (n, dimension), work = starts.shape, chunk.work
+        counts, snapshots, last_jumps, log_weights = (array[base:] for array in chunk.results)
         most = max(256, min(_BUFFER_ROWS, 4 * _BUFFER_ROWS // dimension))
         offsets = np.zeros(min(n, most) + 2, np.int64)
         times, channels = np.empty(most + 1), np.empty(most + 1, np.int32)
         states = np.empty((most + 1, dimension), np.int64)
         space = np.empty(self._draws * most)
-        times[0], states[0], work.state[:] = 0.0, starts[0], starts[0]
-        first, t, steps = 0, 0.0, 0
+        times[0], states[0], work.state[:] = t, starts[0], starts[0]
+        first = 0
         turns = int(min(256 + 2 * n * (1 + self._pace), most))
         while first < n:
             draws = space[: self._draws * turns].reshape(-1, turns)
-            _fill_draws(random_words(rng, 3, LANES), draws)
+            _fill_draws(random_words(chunk.rng, 3, LANES), draws)
             with self.model.explained(work):
                 finished, used, t = self._kernel(
                     draws, work, self._knots, starts[first:], t, offsets, times, states, channels
@@ -224,60 +320,18 @@ class PathSampler:
             jumps = counts[first : first + paths]
             jumps += offsets[1 : paths + 1] - offsets[:paths] - 1
             steps = 0 if finished else steps + turns
-            self._check_progress(jumps.max(), steps, work, None if finished else t)
+            self._guard.check_progress(jumps.max(), steps, work.state, None if finished else t)
             if not finished and t > times[0]:
-                self._check_pace(int(jumps[0]), steps, t, (used - 1) / (t - times[0]))
-            yield first, Batch(offsets[: paths + 1], times, states, channels, finished)
+                self._guard.check_pace(int(jumps[0]), steps, t, (used - 1) / (t - times[0]))
+            batch = Batch(offsets[: paths + 1], times, states, channels, finished)
+            if chunk.weigh:
+                chunk.weigh(batch, log_weights[first:])
+            if self.times is not None:
+                read_states(*batch[:3], finished, self.times, snapshots[first:])
+                last_jumps[first : first + finished] = times[offsets[1 : finished + 1] - 1]
+            yield first, batch
             times[0], states[0] = times[used - 1], states[used - 1]
             first, turns = first + finished, min(2 * turns, most)
-
-    @property
-    def _row_bytes(self) -> int:
-        """The memory for one jump, which is held twice while the chunks are joined."""
-        return 16 * (1 + self.model.dimension)
-
-    def _check_memory(self, rows: float) -> None:
-        if self.times is None:
-            check_limit(
-                "array_bytes", rows * self._row_bytes, "keeping every jump, with no times=,"
-            )
-
-    def _check_pace(self, jumps: int, steps: int, t: float, latest_rate: float) -> None:
-        """Give up early on a long path that cannot reach the horizon within the limits.
-
-        A path that is slowing down may yet be absorbed, and is left to go on.
-        """
-        if jumps > _FREE_JUMPS:
-            if latest_rate >= jumps / t:
-                self._foresee(jumps * self.horizon / t)
-        elif steps > _STEPS_PER_JUMP * _FREE_JUMPS:
-            self._foresee(steps * self.horizon / t / _STEPS_PER_JUMP, kept=False)
-
-    def _foresee(self, jumps: float, *, kept: bool = True) -> None:
-        """Refuse a path that is expected to take the work of this many jumps."""
-        if jumps > self._max_jumps and not self._own_limit:
-            raise LimitError(
-                f"a path to the horizon {self.horizon:g} would take the work of about {jumps:.2g} "
-                f"jumps, above the limit of max_jumps = {self._max_jumps:,}. Shorten the horizon; "
-                "or, to go on all the same, give max_jumps="
-            )
-        if kept:
-            self._check_memory(jumps)
-
-    def _check_progress(self, jumps: int, steps: int, work: Work, t: float | None) -> None:
-        if jumps <= self._max_jumps and steps <= _STEPS_PER_JUMP * max(self._max_jumps, 1e6):
-            return
-        place = "" if t is None else f" by t = {t:.9g}, in state {self.model.label(work.state)}"
-        if jumps > self._max_jumps:
-            raise SamplingError(
-                f"a path passed the limit of max_jumps = {self._max_jumps:,} jumps{place}. The "
-                "process may explode; if it does not, raise max_jumps="
-            )
-        raise SamplingError(
-            f"a path took {steps:,} steps to make {jumps:,} jumps{place}. The process may "
-            "explode, its rates may be too rough, or the bounds or the proposal may be far from "
-            "them; to go on, raise max_jumps="
-        )
 
 
 def checked_tolerance(tolerance: float) -> float:
@@ -295,12 +349,6 @@ def first_rate(model: Channels, horizon: float) -> float:
     if model.target.homogeneous and (rates != rates[0]).any():
         raise InputError("the model has homogeneous=True, but its rates change with t")
     return float(rates.sum(axis=1).mean())
-
-
-def _slowest_rate(model: Channels) -> float:
-    """A total rate below which the target never falls; zero unless its rates are a matrix."""
-    rates = model.target.rates
-    return 0.0 if callable(rates) else float(-rates.diagonal().max())
 
 
 @jit

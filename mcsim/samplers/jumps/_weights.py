@@ -40,6 +40,8 @@ class Weights:
         first_rate(pair, horizon)
         check_support(pair, horizon)
         self._kernel = compiled(_weigher(pair))
+        #: What the driver needs to work out these weights itself, as it draws an ensemble.
+        self.change_of_rates = pair, ratio
 
     def __call__(
         self, starts: np.ndarray

@@ -10,7 +10,7 @@ from numpy.random import Generator
 
 from ..._errors import SamplingError
 from ..._jit._arguments import borrow
-from ..._jit._compile import compiled
+from ..._jit._compile import compiled, jit
 from ..._limits import check_limit, current_limits
 from ...models.hidden._compiled_covariates import with_covariates
 from ..jumps._channels import FAULT_TIME, TARGET, WIDEST, WIDTH, Channels, Work
@@ -42,6 +42,7 @@ class Jumper:
     """The closures that draw the jumps of ``view.target`` from the time `first` to `last`.
 
     Attributes:
+        view: The signal's channels.
         begin: ``begin(inputs, covariates, duration)`` is the `Work` for one step of all particles.
         hold: ``hold(t, stop, knots, work, rng)`` gives the time and the channel of the next jump
             from ``work.state``, or `stop` and `NO_JUMP`.
@@ -52,7 +53,7 @@ class Jumper:
         # The quadrature is written for times that are not negative.
         self._origin = 0.0 if signal.homogeneous else min(first, 0.0)
         self._span, self._knots = last - first, np.append(signal.breaks - self._origin, np.inf)
-        self._view = view = layout(_delayed(signal, self._origin) if self._origin else signal)
+        self.view = view = layout(_delayed(signal, self._origin) if self._origin else signal)
         step, move = stepper(view), view.move
 
         def hold(
@@ -61,7 +62,7 @@ class Jumper:
             channel = NO_JUMP
             while t < stop and channel == NO_JUMP:
                 draws = rng.random(), rng.standard_exponential(), 0.0
-                t, channel = step(t, _next_knot(t, stop, knots), draws, work)
+                t, channel = step(t, next_knot(t, stop, knots), draws, work)
             return t, channel
 
         def jump(t: float, channel: int, count: int, work: Work) -> None:
@@ -74,12 +75,12 @@ class Jumper:
 
     def exposure(self) -> Callable[[float, float, np.ndarray, Work], float]:
         """``exposure(t, stop, knots, work)``, the integral of the rate of leaving the state."""
-        integral = integrator(self._view.reader(TARGET))
+        integral = integrator(self.view.reader(TARGET))
 
         def exposure(t: float, stop: float, knots: np.ndarray, work: Work) -> float:
             total = 0.0
             while t < stop:
-                end = _next_knot(t, stop, knots)
+                end = next_knot(t, stop, knots)
                 total, t = total + integral(t, end, end, work), end
             return total
 
@@ -87,24 +88,24 @@ class Jumper:
 
     def inputs(self) -> JumpInputs:
         """Fresh inputs."""
-        work = self._view.work(TOLERANCE, self._span, _PATHS)
+        work = self.view.work(TOLERANCE, self._span, _PATHS)
         return JumpInputs(work, self._knots, self._span, self._origin)
 
     def check(self, state: np.ndarray, t: float) -> None:
         """Try the rates in Python, which gives a clearer error than compiling them would."""
-        self._view.values(TARGET, t - self._origin, state.astype(np.int64))
+        self.view.values(TARGET, t - self._origin, state.astype(np.int64))
 
     @contextmanager
     def explained(self, inputs: JumpInputs) -> Iterator[None]:
         """Turn what a kernel raises into an error that names the cause."""
         try:
-            with self._view.explained(inputs.work):
+            with self.view.explained(inputs.work):
                 yield
         except Explosion:
             t, state = inputs.work.notes[FAULT_TIME] + self._origin, inputs.work.state
             raise SamplingError(
                 f"the signal made {MOST_JUMPS:,} jumps in one step, by t = {t:.9g}, and reached "
-                f"{self._view.label(state)}: it may explode. If it cannot, give a smaller max_step"
+                f"{self.view.label(state)}: it may explode. If it cannot, give a smaller max_step"
             ) from None
 
     def path(self, start: np.ndarray, rng: Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -140,7 +141,9 @@ def _begin(inputs: JumpInputs, covariates: Any, duration: float) -> Work:
     return Work(state, rates, notes, panels, moves, data)
 
 
-def _next_knot(t: float, stop: float, knots: np.ndarray) -> float:
+@jit(forceinline=True)
+def next_knot(t: float, stop: float, knots: np.ndarray) -> float:
+    """The first break after t, or `stop` if that is sooner."""
     return stop if len(knots) == 1 else min(stop, knots[np.searchsorted(knots, t, side="right")])
 
 
