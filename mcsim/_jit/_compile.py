@@ -15,11 +15,13 @@ from typing import Any, NamedTuple
 
 import numba
 import numpy as np
+from numba.core import event
 from numba.core.errors import NumbaError, UnsupportedBytecodeError
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic, is_jitted
 
 from .._errors import warn
+from .._notice import Notice
 from ._chance import warn_of_own_draws
 from ._copies import Copier
 from ._fingerprint import STAND_INS, is_ours, is_platform, kernel_key
@@ -33,6 +35,23 @@ _lock = threading.RLock()
 _dispatchers: dict[str, Any] = {}
 _refused: set[str] = set()
 _warned: set[str] = set()
+
+
+class _Listener(event.Listener):
+    """Tells the `Notice` of mcsim's own compiling. Loading from the cache is no such event."""
+
+    notice = Notice()
+
+    def on_start(self, happening: event.Event) -> None:
+        if is_ours(happening.data["dispatcher"].py_func):
+            self.notice.start()
+
+    def on_end(self, happening: event.Event) -> None:
+        if is_ours(happening.data["dispatcher"].py_func):
+            self.notice.end()
+
+
+event.register("numba:compile", _Listener())
 
 
 def jit(function: Callable[..., Any] | None = None, **options: Any) -> Any:

@@ -16,6 +16,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._limits import check_limit
+from .._notice import told_by
 from .._random import stream
 from ..data._series import Series
 from ..data._timing import clock_tick
@@ -117,7 +118,11 @@ def _status() -> Iterator[Callable[[str], None]]:
         return
     from rich.console import Console
 
-    with Console(stderr=True).status("") as status:
+    def tell(compiling: bool) -> None:
+        text = str(status.status).removesuffix(" (compiling)")
+        status.update(f"{text} (compiling)" if compiling else text)
+
+    with Console(stderr=True).status("") as status, told_by(tell):
         yield status.update
 
 

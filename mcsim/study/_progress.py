@@ -4,6 +4,8 @@ import contextlib
 import sys
 from collections.abc import Callable, Iterator
 
+from .._notice import told_by
+
 
 @contextlib.contextmanager
 def progress_bar(
@@ -21,14 +23,15 @@ def progress_bar(
         progress.BarColumn(),
         progress.MofNCompleteColumn(),
         progress.TimeRemainingColumn(),
+        progress.TextColumn("{task.fields[note]}"),
         console=Console(stderr=True),
         transient=True,
         redirect_stdout=False,
         refresh_per_second=4,
         speed_estimate_period=600,
     )
-    task = bar.add_task(title, total=total, completed=done)
-    with bar:
+    task = bar.add_task(title, total=total, completed=done, note="")
+    with bar, told_by(lambda compiling: bar.update(task, note="compiling" if compiling else "")):
         yield lambda finished, failed: bar.update(
             task, advance=finished, description=f"{title} ({failed:,} failed)" if failed else title
         )
