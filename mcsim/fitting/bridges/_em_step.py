@@ -1,7 +1,9 @@
 """One step of forward-reverse EM, and the rule that decides on the next."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -48,6 +50,14 @@ def _complete_data(
     return AnyChain(chain, kernels, space)
 
 
+class AnyEStep(Protocol):
+    def __call__(
+        self, params: Params, n: int, iteration: int, errors: bool
+    ) -> tuple[Meeting, Expected]:
+        """The sum over the gaps at `params`, from `n` paths each, and the M-step from it."""
+        ...
+
+
 class EStep:
     """Forward-reverse estimates for all the gaps of one series."""
 
@@ -78,7 +88,7 @@ class EStep:
         return total, complete.expected(params, total.mean, total.sample)
 
     def total(self, params: Params, request: Request, n: int, iteration: int) -> Meeting:
-        """The gaps are independent, so their means, log densities and covariances add."""
+        """The sum of the estimates for all the gaps."""
         p, settings, gaps = self._chain.replace(**params)._p, self._settings, self._gaps
 
         def one(plan: Plan) -> Meeting:
@@ -103,17 +113,22 @@ class EStep:
             part.sample = sample
             parts.append(part)
 
-        return Meeting(
-            log_density=sum(part.log_density for part in parts),
-            mean=np.sum([part.mean for part in parts], axis=0),
-            joined=min(part.joined for part in parts),
-            n=max(part.n for part in parts),
-            density_variance=sum(part.density_variance for part in parts),
-            error=sum((part.error for part in parts), start=np.zeros((1, 1))),
-            spread=sum((part.spread for part in parts), start=np.zeros((1, 1))),
-            sample=[piece for part in parts for piece in part.sample],
-            doubt=min(parts, key=lambda part: (not part.doubt, part.joined)).doubt,
-        )
+        return added(parts)
+
+
+def added(parts: Sequence[Meeting]) -> Meeting:
+    """Gaps are independent, so their means, log densities and covariances add."""
+    return Meeting(
+        log_density=sum(part.log_density for part in parts),
+        mean=np.sum([part.mean for part in parts], axis=0),
+        joined=min(part.joined for part in parts),
+        n=max(part.n for part in parts),
+        density_variance=sum(part.density_variance for part in parts),
+        error=sum((part.error for part in parts), start=np.zeros((1, 1))),
+        spread=sum((part.spread for part in parts), start=np.zeros((1, 1))),
+        sample=[piece for part in parts for piece in part.sample],
+        doubt=min(parts, key=lambda part: (not part.doubt, part.joined)).doubt,
+    )
 
 
 @dataclass(frozen=True)
@@ -152,7 +167,12 @@ class MonteCarloEM:
     """
 
     def __init__(
-        self, e_step: EStep, space: Space, n: int | SampleSizes, tolerance: float, accelerate: bool
+        self,
+        e_step: AnyEStep,
+        space: Space,
+        n: int | SampleSizes,
+        tolerance: float,
+        accelerate: bool,
     ) -> None:
         self._e_step, self._space, self._n = e_step, space, n
         self._tolerance, self._accelerate = tolerance, accelerate
@@ -196,16 +216,17 @@ class MonteCarloEM:
             self._n = max(self._n, min(4 * self._n, _MOST_PATHS))
         return bool(outlook.noise <= self._tolerance)
 
-    def information(self, params: Params, gaps: Gaps) -> np.ndarray:
+    def information(self, params: Params, lengths: np.ndarray) -> np.ndarray:
         """The observed information at the end of the run, from more paths if it needs them.
 
         Where the data hold a small share of the complete information, Louis's formula is a small
         difference of large terms, and the paths that find the maximum are too few for it.
+        `lengths` has the number of draws that a path takes in each gap.
         """
         assert self.outlook
-        odds, hidden = 1 / self.outlook.share - 1, gaps.steps[gaps.hidden]
-        wanted = 2 * (odds / _INFORMATION_ERROR) ** 2 / max(len(hidden), 1)
-        n = int(min(wanted, _MOST_STEPS / max(hidden.sum() * gaps.dimension, 1), _MOST_PATHS))
+        odds = 1 / self.outlook.share - 1
+        wanted = 2 * (odds / _INFORMATION_ERROR) ** 2 / max(len(lengths), 1)
+        n = int(min(wanted, _MOST_STEPS / max(lengths.sum(), 1), _MOST_PATHS))
         # A share of a thousandth is that of a direction which the data do not determine at all.
         if n < 2 * self.paths or self.outlook.share <= 1e-3 or not self._accelerate:
             return self.outlook.information

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._checks import count, one_of, positive
-from ..._errors import InputError, warn
+from ..._checks import one_of
+from ..._errors import InputError
 from ..._random import RandomSource, root_seed
 from ...data._series import Series
 from ...models._diffusion import Diffusion
@@ -23,15 +23,13 @@ from ..search._em import Step, run_em
 from ..search._record import TOLERANCE, Search, best_of
 from ..search._result import Fit, make_fit
 from ..search._space import Bounds, Fixed, Params, entries
-from ..search._uncertainty import Uncertainty, errors_from_information, standard_errors
-from ._check import higher_params, refuted
+from ..search._uncertainty import Uncertainty, standard_errors
 from ._complete_data import regression_terms, scalar_regression
-from ._em_step import EStep, MonteCarloEM
+from ._em_step import EStep
 from ._euler import observed_chain
+from ._loop import monte_carlo_em
 from ._space import chain_space, starting_chain
 
-#: The log-likelihood that Monte Carlo error may cost: about 0.045 standard errors in all.
-_MONTE_CARLO_TOLERANCE = 1e-3
 #: Past this many normal draws for one gap, Sobol points gain too little to be the default.
 _QMC_DRAWS = 256
 
@@ -105,9 +103,6 @@ def fit_discrete(
     e_step = EStep(
         model, gaps, space, Settings(bandwidth, kernel, meet, guided, qmc, join, grow), seed, n_jobs
     )
-    sizes = n if isinstance(n, SampleSizes) else count("n", n, least=2)
-    tolerance = _MONTE_CARLO_TOLERANCE if tolerance is None else positive("tolerance", tolerance)
-    runs: list[tuple[Search, MonteCarloEM]] = []
 
     def likelihood(params: Params, paths: int, errors: bool = False) -> tuple[float, float]:
         if model._normal_steps:
@@ -115,53 +110,23 @@ def fit_discrete(
         total = e_step.total(params, Request(errors=errors), paths, 2**32 - 1)
         return total.log_density, total.density_variance
 
-    def run(start: Params) -> Search:
-        em = MonteCarloEM(e_step, space, sizes, tolerance, accelerate and iterations is None)
-        search, left = Search(), count("max_iterations", max_iterations, least=0)
-        while True:
-            search = search.followed_by(
-                run_em(
-                    em.step,
-                    space,
-                    start=start,
-                    log_likelihood=lambda params: likelihood(params, 4 * max(em.paths, 2048))[0],
-                    stop=em,
-                    accelerate=False,
-                    max_iterations=left - len(search.points),
-                    iterations=iterations if space.size else 0,
-                )
-            )
-            if iterations is not None or not search.converged or em.outlook is None:
-                break
-            rough = partial(likelihood, paths=2048, errors=True)
-            higher = higher_params(rough, space, search.params, em.outlook.information)
-            if higher is None:
-                break
-            if len(search.points) >= left:
-                search = refuted(search)
-                break
-            start = higher
-        search.converged |= not space.size
-        runs.append((search, em))
-        return search
-
-    search = best_of(run, space, restarts=restarts, rng=seed)
-    em = next(em for found, em in runs if found is search)
-    outlook = em.outlook
+    search, errors, noise = monte_carlo_em(
+        e_step,
+        likelihood,
+        space,
+        gaps.steps[gaps.hidden] * gaps.dimension,
+        n=n,
+        tolerance=tolerance,
+        accelerate=accelerate,
+        max_iterations=max_iterations,
+        iterations=iterations,
+        restarts=restarts,
+        stderr=stderr,
+        seed=seed,
+    )
     fitted = model.replace(**search.params)
     warn_if_near_zero(fitted, gaps)
     fitted._warn_of_bias()
-    if outlook is None:
-        return finish(search, None)
-    if outlook.doubt:
-        warn(outlook.doubt)
-    errors = None
-    if stderr:
-        errors = errors_from_information(em.information(search.params, gaps), space, search.params)
-    noise = {}
-    for name, rows in space.jacobian(space.to_vector(search.params)).items():
-        sd = np.sqrt(np.maximum(np.vecdot(rows @ outlook.error, rows), 0))
-        noise[name] = sd if sd.ndim else float(sd)
     return finish(search, errors, noise)
 
 

@@ -1,13 +1,13 @@
 """The parameters of a chain whose rates are a function: their limits, scales and derivatives."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
 from ..._errors import InputError
 from ..._jit._params import pack
-from ...models._description import Real
+from ...models._description import Model, Real
 from ...models._markov_chain import MarkovChain
 from ...oracles.discretizations._timetable import Timetable
 from ...oracles.discretizations._varying import GeneratorSums
@@ -23,28 +23,15 @@ _MOST_JUMPS = 1_000
 Entry = tuple[str, int]
 
 
-class RateFunction:
-    """The generators of a `timetable`, as functions of the entries of the chain's `params`.
+class RateTrials:
+    """What trial values show about the `params` of any model whose rates are a function.
 
-    Attributes:
-        smooth: Whether the timetable only approximates the rates.
+    ``table(p, mixed=True)`` gives some of its rates, unchecked. See `Timetable.unchecked`.
     """
 
-    def __init__(self, chain: MarkovChain, timetable: Timetable) -> None:
-        self._chain, self._timetable = chain, timetable
-        timetable.expect(_EVALUATIONS)
-        self.smooth = timetable.smooth
+    def __init__(self, model: Model, table: Callable[..., np.ndarray]) -> None:
+        self._model, self._table = model, table
         self._steps: dict[Entry, float] = {}
-        gaps = np.bincount(timetable.pieces.rows, timetable.pieces.lengths)
-        self._ceiling = math.inf
-        if gaps.any() and not timetable.smooth:
-            start = timetable.generators(chain).max()
-            self._ceiling = max(_MOST_JUMPS / gaps[gaps > 0].min(), 100 * start)
-
-    def refuse_runaway(self, chain: MarkovChain) -> None:
-        """Refuse rates too high for the data to tell from infinity, whose sweeps would be slow."""
-        if self._ceiling < math.inf and self._timetable.unchecked(chain._p).max() > self._ceiling:
-            raise InputError("a rate is higher than the shortest gap in the data can attest to")
 
     def constraints(self, free: Mapping[str, np.ndarray]) -> dict[str, Real]:
         """The limits and scales that trials of the `free` entries reveal.
@@ -52,9 +39,9 @@ class RateFunction:
         An entry cannot pass 0, or 1, if the rates are valid there and invalid just beyond. Its
         scale is the change that would alter the rates by about their own size.
         """
-        values, found = self._chain._values, {}
-        rates = self._timetable.unchecked(pack(values))
-        for name, start in self._chain.params.items():
+        values, found = self._model._values, {}
+        rates = self._table(pack(values))
+        for name, start in self._model.params.items():
             scale = np.array(np.abs(start))
             lower, upper = np.full(scale.shape, -math.inf), np.full(scale.shape, math.inf)
             measured = False
@@ -70,6 +57,66 @@ class RateFunction:
                     upper.flat[i] = 1.0
             found[name] = Real(scale, lower, upper, measured)
         return found
+
+    def _derivative(
+        self, values: Params, entry: Entry, rates: np.ndarray, sizes: np.ndarray | None = None
+    ) -> np.ndarray:
+        """A difference whose step is fitted to the rates, so that units do not matter."""
+        sizes = _sizes(rates) if sizes is None else sizes
+        value = float(np.ravel(values[entry[0]])[entry[1]])
+        step, turned = self._steps.get(entry, _CHANGE * (abs(value) or 1.0)), False
+        for _ in range(8):
+            step = math.copysign(max(abs(step), 64 * math.ulp(value)), step)
+            step = (value + step) - value
+            change = self._table(_with(values, entry, value + step)) - rates
+            share = math.sqrt(np.vdot(relative := change / sizes, relative))
+            if not math.isfinite(share):
+                step, turned = (step / 1e3 if turned else -step), True
+            elif _CHANGE / 10 < share < _CHANGE * 10 or abs(step) < 128 * math.ulp(value) * (
+                share > _CHANGE
+            ):
+                self._steps[entry] = step * _CHANGE / share
+                return change / step
+            elif share == 0 and abs(step) > 1e-3 * (abs(value) or 1.0):
+                break
+            else:
+                found = change / step
+                step *= min(max(_CHANGE / share, 1e-4), 1e3) if share else 1e3
+                if abs(step) > 1e3 * max(abs(value), 1.0):  # The rates hardly depend on it.
+                    self._steps[entry] = step / 1e3
+                    return found
+        return np.zeros(rates.shape)
+
+    def _is_wall(self, entry: Entry, inside: float, beyond: float) -> bool:
+        def valid(value: float) -> bool:
+            p = _with(self._model._values, entry, value)
+            return bool((self._table(p, mixed=False) >= 0).all())
+
+        return not valid(beyond) and valid(inside)
+
+
+class RateFunction(RateTrials):
+    """The generators of a `timetable`, as functions of the entries of the chain's `params`.
+
+    Attributes:
+        smooth: Whether the timetable only approximates the rates.
+    """
+
+    def __init__(self, chain: MarkovChain, timetable: Timetable) -> None:
+        super().__init__(chain, timetable.unchecked)
+        self._chain, self._timetable = chain, timetable
+        timetable.expect(_EVALUATIONS)
+        self.smooth = timetable.smooth
+        gaps = np.bincount(timetable.pieces.rows, timetable.pieces.lengths)
+        self._ceiling = math.inf
+        if gaps.any() and not timetable.smooth:
+            start = timetable.generators(chain).max()
+            self._ceiling = max(_MOST_JUMPS / gaps[gaps > 0].min(), 100 * start)
+
+    def refuse_runaway(self, chain: MarkovChain) -> None:
+        """Refuse rates too high for the data to tell from infinity, whose sweeps would be slow."""
+        if self._ceiling < math.inf and self._timetable.unchecked(chain._p).max() > self._ceiling:
+            raise InputError("a rate is higher than the shortest gap in the data can attest to")
 
     def slopes(self, params: Params, free: Mapping[str, np.ndarray], sums: GeneratorSums) -> Params:
         """The derivatives of the log-likelihood through the rates."""
@@ -97,42 +144,6 @@ class RateFunction:
         for name in self._chain.params:
             for i in np.flatnonzero(free[name]).tolist():
                 yield (name, i), self._derivative(values, (name, i), rates, sizes)
-
-    def _derivative(
-        self, values: Params, entry: Entry, rates: np.ndarray, sizes: np.ndarray | None = None
-    ) -> np.ndarray:
-        """A difference whose step is fitted to the rates, so that units do not matter."""
-        sizes = _sizes(rates) if sizes is None else sizes
-        value = float(np.ravel(values[entry[0]])[entry[1]])
-        step, turned = self._steps.get(entry, _CHANGE * (abs(value) or 1.0)), False
-        for _ in range(8):
-            step = math.copysign(max(abs(step), 64 * math.ulp(value)), step)
-            step = (value + step) - value
-            change = self._timetable.unchecked(_with(values, entry, value + step)) - rates
-            share = math.sqrt(np.vdot(relative := change / sizes, relative))
-            if not math.isfinite(share):
-                step, turned = (step / 1e3 if turned else -step), True
-            elif _CHANGE / 10 < share < _CHANGE * 10 or abs(step) < 128 * math.ulp(value) * (
-                share > _CHANGE
-            ):
-                self._steps[entry] = step * _CHANGE / share
-                return change / step
-            elif share == 0 and abs(step) > 1e-3 * (abs(value) or 1.0):
-                break
-            else:
-                found = change / step
-                step *= min(max(_CHANGE / share, 1e-4), 1e3) if share else 1e3
-                if abs(step) > 1e3 * max(abs(value), 1.0):  # The rates hardly depend on it.
-                    self._steps[entry] = step / 1e3
-                    return found
-        return np.zeros(rates.shape)
-
-    def _is_wall(self, entry: Entry, inside: float, beyond: float) -> bool:
-        def valid(value: float) -> bool:
-            p = _with(self._chain._values, entry, value)
-            return bool((self._timetable.unchecked(p, mixed=False) >= 0).all())
-
-        return not valid(beyond) and valid(inside)
 
 
 def _sizes(rates: np.ndarray) -> np.ndarray:
