@@ -63,6 +63,7 @@ from .samplers.bridges._api import transition_density as transition_density
 from .samplers.bridges.joins._sample import Bridges as Bridges
 from .samplers.bridges.joins._schedules import Bandwidth as Bandwidth
 from .samplers.bridges.joins._schedules import SampleSizes as SampleSizes
+from .samplers.bridges.lattice._sample import JumpBridges as JumpBridges
 from .samplers.jumps._importance import importance_sample as importance_sample
 from .samplers.jumps._importance import path_log_weight as path_log_weight
 from .samplers.jumps._paths import Paths as Paths

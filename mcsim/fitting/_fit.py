@@ -21,12 +21,13 @@ def fit(model: Any, data: Any, **options: Any) -> Fit:
     options of `bridge_expectation`, and a signal that is not finite takes `grid`.
 
     Args:
-        model: A `MarkovChain`, a chain in discrete time, a `Diffusion` that is seen directly, or a
-            hidden model (`StateSpace`, `WhiteNoise`, `MMPP`, `CTHMM`, `CMOM`).
+        model: A `MarkovChain`, a chain in discrete time, a `Diffusion` or a `JumpProcess` that is
+            seen directly, or a hidden model (`StateSpace`, `WhiteNoise`, `MMPP`, `CTHMM`, `CMOM`).
         data: The `Series`, `Events` or `Visits` that the model describes.
 
     Keyword Args:
-        method: "em" uses the smoother, or forward-reverse sampling for a chain in discrete time.
+        method: "em" uses the smoother, or forward-reverse sampling for a chain in discrete time
+            and for a `JumpProcess`, which takes `n`, `guided`, `grow` and `n_jobs`.
             "filter-em" takes the same steps with filters alone, in memory that does not grow with
             the data. "direct" climbs the log-likelihood by BFGS; it is the default for a
             `Diffusion` signal, and "em" for the rest. It is the only method for a `StateSpace`, a
@@ -101,6 +102,11 @@ def _fitter(model: Any, data: Any, options: Mapping[str, Any]) -> Callable[..., 
 
         return fit_diffusion
 
+    if hasattr(model, "jumps"):
+        from .jumps._fit import fit_jumps
+
+        return fit_jumps
+
     from ..models._discrete_chain import DiscreteChain
 
     if isinstance(model, DiscreteChain | Diffusion):
@@ -108,7 +114,7 @@ def _fitter(model: Any, data: Any, options: Mapping[str, Any]) -> Callable[..., 
 
         return fit_discrete
     raise InputError(
-        "fit takes a MarkovChain, a chain in discrete time, a Diffusion or a hidden model "
-        "(StateSpace, WhiteNoise, MMPP, CTHMM, CMOM) and then the data, but its first argument "
-        f"is a {type(model).__name__}"
+        "fit takes a MarkovChain, a chain in discrete time, a Diffusion, a JumpProcess or a hidden "
+        "model (StateSpace, WhiteNoise, MMPP, CTHMM, CMOM) and then the data, but its first "
+        f"argument is a {type(model).__name__}"
     )

@@ -66,7 +66,7 @@ class Gaps:
 
 
 def one_gap(
-    chain: object, start: Any, end: Any, steps: int, first_step: int, *, density: bool = True
+    chain: object, start: Any, end: Any, steps: int | None, first_step: int, *, density: bool = True
 ) -> Gaps:
     """The bridge that a user's arguments describe, for a use that may need the `density`."""
     labels: Labels = getattr(chain, "_labels", dict)()

@@ -1,12 +1,11 @@
-"""Exact bridges and likelihoods of chains in discrete time: linear, or of one dimension."""
+"""Exact bridges and likelihoods: of jump models, and of chains that are linear or scalar."""
 
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ..._errors import InputError, warn
 from ..._jit._arguments import borrow, flatten
@@ -15,22 +14,25 @@ from ..._limits import check_limit
 from ...data._series import Series
 from ...models._discrete_chain import DiscreteChain
 from ...models._gaps import STEP_BYTES, Gaps, observed_gaps, one_gap
-from ...models._region import Region
+from ...models._jump_gap import JumpModel, jump_gap
 from ...models._validation import check_function
 from ._chapman_kolmogorov import GridIntegrator, Integral
 from ._gaussian import EXACT, gaussian_expectation, gaussian_log_densities
+from ._jumps import JumpKernel
 from ._sums import Functional
 
 _ERROR_TO_REPORT = 1e-3
 
 
 def exact_bridge(
-    chain: DiscreteChain,
+    chain: DiscreteChain | JumpModel,
     f: Callable[..., Any],
     *,
-    start: ArrayLike,
-    end: ArrayLike | Region,
-    steps: int,
+    start: Any,
+    end: Any,
+    steps: int | None = None,
+    horizon: float | None = None,
+    start_time: float = 0.0,
     first_step: int = 0,
 ) -> Any:
     """The oracle for `bridge_expectation`: E Σ f(x, x_next, p) over a bridge.
@@ -41,6 +43,9 @@ def exact_bridge(
     Where a jump in `f` or a singular density leaves an error above 1e-3, there is a warning. The
     result is a float, or an array if `f` returns several numbers.
 
+    For a `JumpProcess` or a `MarkovChain` the sum is over the jumps in the time `horizon`. It comes
+    from the forward equation, on as many states as it takes for a relative error of 1e-9.
+
     Examples:
         >>> import mcsim as mc
         >>> chain = mc.OUChain(rate=1.0, mean=0.0, sigma=1.0, dt=0.1)
@@ -48,18 +53,24 @@ def exact_bridge(
         >>> round(mc.exact_bridge(chain, f, start=0.0, end=1.5, steps=10), 6)
         1.5
     """
-    gaps = one_gap(chain, start, end, steps, first_step)
     check_function("f", f, "x, x_next, p")
-    mean = expected_sum(chain, gaps, partial(elementwise(f), p=chain._p))
+    unused = {"steps": steps is not None, "first_step": bool(first_step)}
+    if gap := jump_gap(chain, start, end, horizon, start_time, **unused):
+        mean = JumpKernel(gap).expected_sum(f)
+    else:
+        chain, gaps = cast(DiscreteChain, chain), one_gap(chain, start, end, steps, first_step)
+        mean = expected_sum(chain, gaps, partial(elementwise(f), p=chain._p))
     return float(mean[0]) if len(mean) == 1 else mean
 
 
 def exact_transition_density(
-    chain: DiscreteChain,
+    chain: DiscreteChain | JumpModel,
     *,
-    start: ArrayLike,
-    end: ArrayLike | Region,
-    steps: int,
+    start: Any,
+    end: Any,
+    steps: int | None = None,
+    horizon: float | None = None,
+    start_time: float = 0.0,
     log: bool = False,
     first_step: int = 0,
 ) -> float:
@@ -71,7 +82,12 @@ def exact_transition_density(
         >>> round(mc.exact_transition_density(chain, start=0.0, end=0.0, steps=1), 4)
         1.2616
     """
-    value = float(log_densities(chain, one_gap(chain, start, end, steps, first_step))[0])
+    unused = {"steps": steps is not None, "first_step": bool(first_step)}
+    if gap := jump_gap(chain, start, end, horizon, start_time, **unused):
+        value = JumpKernel(gap).reported()
+    else:
+        gaps = one_gap(chain, start, end, steps, first_step)
+        value = float(log_densities(cast(DiscreteChain, chain), gaps)[0])
     return value if log else math.exp(value)
 
 

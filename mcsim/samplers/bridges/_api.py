@@ -1,13 +1,13 @@
-"""Forward-reverse estimates for a `DiscreteChain`.
+"""Forward-reverse estimates for a `DiscreteChain`, a `JumpProcess` or a `MarkovChain`.
 
 The method is that of Bayer, Mai and Schoenmakers (2015, arXiv:1501.07091), and
-docs/forward-reverse.md describes it.
+docs/forward-reverse.md describes it. docs/jump-bridges.md describes its form for jumps.
 """
 
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from ..._limits import check_limit
 from ..._random import RandomSource, root_seed, stream
 from ...models._discrete_chain import DiscreteChain
 from ...models._gaps import STEP_BYTES, Gaps, one_gap
+from ...models._jump_gap import JumpModel, jump_gap
 from ...models._validation import check_function
 from ._estimator import meet, until_joined
 from ._near_zero import warn_if_near_zero
@@ -31,15 +32,18 @@ from .joins._request import Meeting, Request, Settings
 from .joins._sample import Bridges, Weighted
 from .joins._schedules import Bandwidth
 from .joins._trust import standard_errors
+from .lattice import _estimator as lattice
 
 
 def bridge_expectation(
-    chain: DiscreteChain,
+    chain: DiscreteChain | JumpModel,
     f: Callable[..., Any],
     *,
     start: Any,
     end: Any,
-    steps: int,
+    steps: int | None = None,
+    horizon: float | None = None,
+    start_time: float = 0.0,
     n: int = 10_000,
     rng: RandomSource = None,
     whole_path: bool = False,
@@ -60,12 +64,15 @@ def bridge_expectation(
     be trusted, and a `SamplingError` if the two clouds of paths do not meet.
 
     Args:
-        chain: The model.
-        f: ``f(x, x_next, p)``, which is summed over the steps. A tuple or an array gives an
-            array of estimates from the same paths.
+        chain: A chain in discrete time, a `JumpProcess` or a `MarkovChain`. The last two take
+            `horizon` and `start_time`, and of the other options `n`, `guided`, `grow` and `n_jobs`.
+        f: ``f(x, x_next, p)``, which is summed over the steps or the jumps. A tuple or an array
+            gives an array of estimates from the same paths.
         start: The first state, a number or a vector.
         end: The last state, with NaN for any coordinate that was not seen, or a `Region`.
         steps: The number of steps between them.
+        horizon: Or the time between them, for a model that moves by jumps.
+        start_time: The time at which such a model is at `start`, for rates that vary.
         n: The number of paths each way. `qmc` rounds it up to a power of two.
         rng: A seed, SeedSequence or Generator.
         whole_path: Call ``f(path, p)`` once on the array of all ``steps + 1`` states instead.
@@ -92,7 +99,14 @@ def bridge_expectation(
         >>> abs(estimate.value - mc.exact_bridge(chain, f, **bridge)) < 4 * estimate.stderr
         True
     """
-    gaps = one_gap(chain, start, end, steps, first_step)
+    settings = Settings(bandwidth, kernel, meet, guided, qmc, join, grow)
+    unused = _of_steps(
+        steps, first_step, qmc, whole_path, join=join, bandwidth=bandwidth, kernel=kernel, meet=meet
+    )
+    if gap := jump_gap(chain, start, end, horizon, start_time, **unused):
+        check_function("f", f, "y, y_next, p")
+        return lattice.summed_over_jumps(lattice.sample(gap, settings, n, rng, n_jobs), f)
+    chain, gaps = cast(DiscreteChain, chain), one_gap(chain, start, end, steps, first_step)
     check_function("f", f, "path, p" if whole_path else "x, x_next, p")
     f, p = vectorized(f), chain._p
     if whole_path:
@@ -100,18 +114,19 @@ def bridge_expectation(
     else:
         total = StepSum(lambda k, x, y, p: f(x, y, p), "f", vector=gaps.vector)
         request = Request(summed=lambda paths, k, weights: total.values(paths, k, p, weights))
-    settings = Settings(bandwidth, kernel, meet, guided, qmc, join, grow)
     meeting = _estimate(chain, gaps, request, settings, n, rng, n_jobs)
     stderr = standard_errors(meeting.mean, meeting.error, meeting.joined)
     return Estimate(_plain(meeting.mean), _plain(stderr), meeting.joined, meeting.df, meeting.n)
 
 
 def transition_density(
-    chain: DiscreteChain,
+    chain: DiscreteChain | JumpModel,
     *,
     start: Any,
     end: Any,
-    steps: int,
+    steps: int | None = None,
+    horizon: float | None = None,
+    start_time: float = 0.0,
     n: int = 10_000,
     rng: RandomSource = None,
     log: bool = False,
@@ -127,18 +142,30 @@ def transition_density(
 ) -> Estimate:
     """The density of going from `start` to `end` in `steps` steps, or with `log` its logarithm.
 
-    For a `Region` it is the probability of ending there. The other arguments are those of
-    `bridge_expectation`.
+    For a `Region` it is the probability of ending there. For a `JumpProcess` or a `MarkovChain` it
+    is the probability of being at `end` after the time `horizon`. An end that is shown to be out of
+    reach then gives zero, with a warning, and one that is merely not met is a `SamplingError`. The
+    other arguments are those of `bridge_expectation`.
 
     Examples:
         >>> import mcsim as mc
         >>> chain = mc.OUChain(rate=1.0, mean=0.0, sigma=1.0, dt=0.1)
         >>> round(mc.transition_density(chain, start=0.0, end=1.0, steps=10, rng=0).value, 1)
         0.2
+        >>> births = mc.JumpProcess([1], lambda t, y, p: p.level, params={"level": 30})
+        >>> far = {"start": 0, "end": 90, "horizon": 1.0}
+        >>> round(mc.transition_density(births, **far, log=True, rng=0).value)
+        -42
     """
-    gaps = one_gap(chain, start, end, steps, first_step)
     settings = Settings(bandwidth, kernel, meet, guided, qmc, join, grow)
-    meeting = _estimate(chain, gaps, Request(), settings, n, rng, n_jobs)
+    unused = _of_steps(
+        steps, first_step, qmc, join=join, bandwidth=bandwidth, kernel=kernel, meet=meet
+    )
+    if gap := jump_gap(chain, start, end, horizon, start_time, **unused):
+        meeting = lattice.log_probability(gap, settings, n, rng, n_jobs)
+    else:
+        gaps = one_gap(chain, start, end, steps, first_step)
+        meeting = _estimate(cast(DiscreteChain, chain), gaps, Request(), settings, n, rng, n_jobs)
     relative_error = math.sqrt(meeting.density_variance)
     value = float(meeting.log_density if log else np.exp(meeting.log_density))
     stderr = relative_error * (1 if log else value)
@@ -146,11 +173,13 @@ def transition_density(
 
 
 def bridge_sample(
-    chain: DiscreteChain,
+    chain: DiscreteChain | JumpModel,
     *,
     start: Any,
     end: Any,
-    steps: int,
+    steps: int | None = None,
+    horizon: float | None = None,
+    start_time: float = 0.0,
     n: int = 10_000,
     rng: RandomSource = None,
     first_step: int = 0,
@@ -159,10 +188,14 @@ def bridge_sample(
     qmc: bool = False,
     grow: bool = True,
     n_jobs: int = 1,
-) -> Bridges:
+) -> Any:
     """`n` weighted paths of the chain, given where it starts and where it ends.
 
     The halves are joined by the chain's density. The arguments are those of `bridge_expectation`.
+
+    Returns:
+        `Bridges` for a chain in discrete time. A `JumpProcess` or a `MarkovChain` gives
+        `JumpBridges`, which holds those of the `n` forward paths that meet a reverse one.
 
     Examples:
         >>> import mcsim as mc
@@ -173,8 +206,11 @@ def bridge_sample(
         >>> bridges.resample(3, rng=0).shape
         (3, 11)
     """
-    gaps = one_gap(chain, start, end, steps, first_step)
     settings = Settings(meet=meet, guided=guided, qmc=qmc, join="density", grow=grow)
+    unused = _of_steps(steps, first_step, qmc, meet=meet)
+    if gap := jump_gap(chain, start, end, horizon, start_time, **unused):
+        return lattice.sample(gap, settings, n, rng, n_jobs)
+    chain, gaps = cast(DiscreteChain, chain), one_gap(chain, start, end, steps, first_step)
     n, (kernels, plan) = count("n", n, least=2), _plan(chain, gaps, settings)
     if plan is None:
         path, log_density = _known_path(kernels, chain, gaps, possible=True)
@@ -237,6 +273,14 @@ def reverse_expectation(
     warn_if_degenerate(ess, n, "Use more paths, or give the chain a better reverse_step.")
     stderr = terms.std(axis=1, ddof=1) / math.sqrt(n)
     return Estimate(_plain(terms.mean(axis=1)), _plain(stderr), ess, n=n)
+
+
+def _of_steps(
+    steps: int | None, first_step: int, qmc: bool, whole_path: bool = False, **others: object
+) -> dict[str, bool]:
+    """Which of the options that only a chain in discrete time has were given."""
+    flags = {"first_step": bool(first_step), "qmc": qmc, "whole_path": whole_path}
+    return {name: value is not None for name, value in {"steps": steps, **others}.items()} | flags
 
 
 def _estimate(

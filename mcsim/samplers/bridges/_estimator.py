@@ -8,6 +8,7 @@ from typing import TypeVar
 
 from ..._errors import SamplingError
 from ..._limits import check_limit
+from ...models._jump_gap import JumpGap
 from ._pilot import Plan
 from .halves._mixture import Bridge
 from .joins._request import SCRAMBLES, Meeting, Request, Settings
@@ -39,7 +40,7 @@ def meet(
 
 def until_joined(
     attempt: Callable[[int, tuple[int, ...]], tuple[Meeting, T]],
-    bridge: Bridge,
+    bridge: Bridge | JumpGap,
     settings: Settings,
     n: int,
     address: tuple[int, ...],

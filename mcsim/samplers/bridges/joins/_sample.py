@@ -54,12 +54,22 @@ class Weighted:
         if self.qmc:
             sums = sums.reshape(len(sums), -1, SCRAMBLES).sum(axis=1)
         groups = sums.shape[1]
-        errors = inner(sums, sums) * groups / (groups - 1)
+        errors = inner(sums, sums) * groups / max(groups - 1, 1)
         meeting = Meeting(log_density, mean, joined, n, errors[0, 0], errors[1:, 1:])
         meeting.doubt = self.fault
         meeting.spread, meeting.wanted = spread, worth_wanted(n)
         meeting.df = groups - 1 if self.qmc else degrees_of_freedom(sums)
         return meeting
+
+    def estimate(self, values: ArrayLike, worth: float, n: int | None) -> Estimate:
+        """The `average` of a user's values, which have the paths along their first axis."""
+        array = _checked(values, len(self.log_weights))
+        meeting = self.average(np.ascontiguousarray(array.reshape(len(array), -1).T))
+        value, stderr = (
+            x.reshape(array.shape[1:]) if array.ndim > 1 else x.item()
+            for x in (meeting.mean, standard_errors(meeting.mean, meeting.error, worth))
+        )
+        return Estimate(value, stderr, worth, meeting.df, n)
 
 
 @jit
@@ -136,13 +146,7 @@ class Bridges:
 
     def mean(self, values: ArrayLike) -> Estimate:
         """The expectation over the bridge of `values`, which have one entry for each path."""
-        array = _checked(values, len(self))
-        meeting = self._drawn.average(np.ascontiguousarray(array.reshape(len(self), -1).T))
-        value, stderr = (
-            x.reshape(array.shape[1:]) if array.ndim > 1 else x.item()
-            for x in (meeting.mean, standard_errors(meeting.mean, meeting.error, self.ess))
-        )
-        return Estimate(value, stderr, self.ess, meeting.df, len(self))
+        return self._drawn.estimate(values, self.ess, len(self))
 
     def resample(self, n: int, rng: RandomSource = None) -> np.ndarray:
         """`n` paths drawn by weight, with replacement, as rows like those of `simulate`."""
