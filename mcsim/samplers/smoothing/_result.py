@@ -1,7 +1,7 @@
 """What `particle_smoother` returns."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Self
 
@@ -49,6 +49,7 @@ class SmootherResult(FilterResult):
     """
 
     estimate: Estimate
+    _filtered: ParticleResult
     _mover: Mover
     _draws: Draws
     #: ``_variance(statistic, values)`` is that of `values`, which the statistic has on these paths.
@@ -63,13 +64,21 @@ class SmootherResult(FilterResult):
         variance: Callable[[Statistic, np.ndarray], np.ndarray],
     ) -> Self:
         """The result with the likelihood of a filter, and the laws of the paths drawn from it."""
-        kept = {field.name: getattr(filtered, field.name) for field in fields(FilterResult)}
-        kept |= {"_carry": None, "estimate": filtered.estimate}
+        names = "log_likelihood times subjects impossible estimate _labels _points _rows_only"
+        kept = {name: getattr(filtered, name) for name in names.split()}
         if mover.labels is None:
             kept["_moments"] = tuple(_by_row(mover, f, draws.states) for f in (_mean, _sd))
         else:
             kept["_laws"] = _shares(draws.states, len(mover.labels)) * (draws.ess > 0)[:, None]
-        return cls(**kept, _mover=mover, _draws=draws, _variance=variance)
+        kept |= {"_filtered": filtered, "_mover": mover, "_draws": draws, "_variance": variance}
+        result = cls(**kept, log_predictive=np.empty(0))
+        del vars(result)["log_predictive"]  # A guided filter finds it only when it is asked for.
+        return result
+
+    @cached_property
+    def log_predictive(self) -> np.ndarray:  # type: ignore[override]
+        """The filter's log density of each row, given those before it."""
+        return self._filtered.log_predictive
 
     @cached_property
     def paths(self) -> "xr.DataArray":

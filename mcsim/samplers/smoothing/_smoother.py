@@ -1,7 +1,7 @@
 """The particle smoother, for every hidden model."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from itertools import pairwise
 
@@ -19,6 +19,7 @@ from ..movers._mover import StepDensity
 from ..particles._branching import branching_rule
 from ..particles._feynman_kac import FeynmanKac
 from ..particles._filter import _Carry, _Job, _Subject, _with_checked_step
+from ..particles._guiding import with_filter_laws
 from ..particles._population import Measure, Population
 from ._backward import Draws, Generations, through_densities, through_equal_states
 from ._history import History, particle_bytes, recorder
@@ -94,7 +95,10 @@ def particle_smoother(
     fk, filtered = _with_checked_step(job)
     sweeps, draws = job.found.pop(fk)
     _warn_of_trouble(sweeps, draws.ess, filtered.impossible, n)
-    return SmootherResult.of(filtered, fk.mover, draws, partial(_variance, job, sweeps))
+    job = replace(job, before=_Carry(max_step=fk.kernel.max_step))
+    plain = _Job(**{each.name: getattr(job, each.name) for each in fields(_Job)})
+    filtered = with_filter_laws(replace(filtered, _replay=plain.replay), fk)
+    return SmootherResult.of(filtered, fk.mover, draws, partial(_variance, job))
 
 
 def _step_density(fk: FeynmanKac) -> StepDensity | None:
@@ -185,15 +189,13 @@ class _SmoothingJob(_Job):
         return Population(np.pad(fk.mover.start(self.n, rng), ((0, 0), (0, 1))), [rng])
 
 
-def _variance(
-    job: _SmoothingJob, sweeps: _Sweeps, statistic: Statistic, values: np.ndarray
-) -> np.ndarray:
+def _variance(job: _SmoothingJob, statistic: Statistic, values: np.ndarray) -> np.ndarray:
     """The variance of `values`, which is `statistic` of the paths, from smaller independent runs.
 
     This is subsampling: their mean square about `values`, scaled by their share of the particles.
     So it grows where fewer particles are biased, or where the full run stands apart.
     """
-    variance, n = np.full(values.shape, np.inf), job.n
+    variance, n, sweeps = np.full(values.shape, np.inf), job.n, _Sweeps(job.feynman_kac())
     seeds = [root_seed(stream(job.seed, 0, 0, k)) for k in range(_RUNS)]
 
     def one(index: int, size: int, seed: int) -> np.ndarray | None:

@@ -1,6 +1,7 @@
 """The particle smoother against Kalman's and the exact one, and the honesty of its errors."""
 
 import math
+import pickle
 
 import numpy as np
 import pytest
@@ -121,6 +122,8 @@ def test_guided_particles_smooth_a_model_that_is_too_slow_for_its_data():
     slow, data = LINEAR.replace(rate=0.01, sigma=0.05), mc.Series(np.repeat([0.0, 3.0], 50))
     smooth, exact = assert_agrees(slow, data, n=4000, guided=True)
     assert abs((smooth.sd / exact.sd).mean() - 1) < 0.02
+    smooth, exact = assert_agrees(LINEAR, SHORT, guided=True)
+    np.testing.assert_allclose(smooth.log_predictive, exact.log_predictive, atol=0.1)
 
 
 def test_expectations_and_their_errors():
@@ -158,6 +161,7 @@ def test_threads_and_the_historys_room_change_no_number(monkeypatch):
     first = mc.particle_smoother(LINEAR, data, n=500, rng=3)
     monkeypatch.setattr(_smoother, "_ROOM", 0.3)
     second = mc.particle_smoother(LINEAR, data, n=500, rng=3, n_jobs=2)
+    second = pickle.loads(pickle.dumps(second))
     assert first.paths.equals(second.paths) and first.mean_stderr.equals(second.mean_stderr)
 
 
