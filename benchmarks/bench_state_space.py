@@ -21,15 +21,25 @@ VOLATILITY = mc.StateSpace(
     lambda x, y, p: scipy.stats.norm.logpdf(y, 0, math.exp(x / 2)),
     draw=lambda x, rng, p: rng.normal(0, math.exp(x / 2)),
 )
+#: The same model, with its density written out as it is for the peer in plain NumPy.
+WRITTEN_OUT = mc.StateSpace(
+    VOLATILITY.signal, lambda x, y, p: -0.5 * (math.log(2 * math.pi) + x + y * y * math.exp(-x))
+)
 #: Each peer's environment and task.
 PEERS = {
     "particles, its StochVol": ("particles", "StochVol"),
     "particles, a model in plain NumPy": ("particles", "volatility"),
     "pypomp": ("jax", "volatility"),
 }
-#: The peer, the number of particles, the speed-up to reach, and the number of runs.
-FILTERS = [(name, n, 4, 15) for name in list(PEERS)[:2] for n in (1_000, 10_000)]
-FILTERS += [("pypomp", 10_000, 10, 6)]
+#: The peer, the number of particles, the speed-up to reach, the number of runs, and our model. A
+#: library's law meets a library's law, and a formula meets the same formula.
+FILTERS = [
+    (name, n, 5, 15, model)
+    for name, model in zip(PEERS, (VOLATILITY, WRITTEN_OUT), strict=False)
+    for n in (1_000, 10_000)
+]
+FILTERS += [("particles, a model in plain NumPy", 10_000, 3, 15, VOLATILITY)]
+FILTERS += [("pypomp", 10_000, 10, 6, VOLATILITY)]
 
 
 def timed(run: Callable[[], mc.FilterResult]) -> tuple[float, float]:
@@ -44,10 +54,13 @@ def absent(task: str, name: str, target: float, error: Exception) -> Row:
     return Row(task, name, math.nan, math.nan, target, note=f"{name} could not be installed or run")
 
 
-def volatility(data: mc.Series, name: str, n: int, target: int, runs: int) -> Row:
+def volatility(
+    data: mc.Series, name: str, n: int, target: int, runs: int, model: mc.StateSpace
+) -> Row:
     """The two take turns, after a first run of each that compiles it."""
     task = f"stochastic volatility, {ROWS:,} returns, n = {n:,}"
-    ours = [partial(mc.particle_filter, VOLATILITY, data, n=n, rng=k) for k in range(runs + 1)]
+    task += ", as a formula" if model is WRITTEN_OUT else ", by scipy.stats"
+    ours = [partial(mc.particle_filter, model, data, n=n, rng=k) for k in range(runs + 1)]
     try:
         with peer(*PEERS[name], returns=data.values.tolist(), **PARAMS) as theirs:
             found = np.array([(timed(run), theirs(n)) for run in ours])[1:]

@@ -12,6 +12,8 @@ from ._errors import InputError, warn
 
 #: An average that rests on fewer effective terms than this has no trustworthy standard error.
 FEWEST_EFFECTIVE_TERMS = 30
+#: A bias of more than this many standard errors is printed.
+_NOTABLE_BIAS = 0.5
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,8 @@ class Estimate:
         df: The degrees of freedom of `stderr`; finite when it rests on a few groups.
         n: The number of paths that were really used, or None where that has no meaning. For a
             bridge it counts the paths each way, and may be more than were asked for.
+        bias: By how much `value` is too high on average, where that is known. The logarithm of an
+            unbiased estimate has a bias of about -stderr² / 2.
 
     Examples:
         >>> import mcsim as mc
@@ -38,16 +42,21 @@ class Estimate:
     ess: Any = math.nan
     df: float = math.inf
     n: int | None = None
+    bias: float = 0.0
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
-        """The two ends of Student's confidence interval (the normal one if `df` is infinite)."""
+        """The two ends of Student's confidence interval (the normal one if `df` is infinite).
+
+        Its centre is `value` less `bias`.
+        """
         from scipy.special import ndtri, stdtrit
 
         if not 0 < finite("level", level) < 1:
             raise InputError(f"level must lie between 0 and 1, not {level!r}")
         upper = (1 + level) / 2
         quantile = float(ndtri(upper) if math.isinf(self.df) else stdtrit(self.df, upper))
-        return self.value - quantile * self.stderr, self.value + quantile * self.stderr
+        centre = self.value - self.bias
+        return centre - quantile * self.stderr, centre + quantile * self.stderr
 
     def __float__(self) -> float:
         return float(self.value)
@@ -55,7 +64,10 @@ class Estimate:
     def __str__(self) -> str:
         if np.ndim(self.value):
             return f"{self.value} ± {self.stderr}"
-        return f"{self.value:.6g} ± {self.stderr:.2g}"
+        text = f"{self.value:.6g} ± {self.stderr:.2g}"
+        if abs(self.bias) > _NOTABLE_BIAS * self.stderr:
+            text += f", {'high' if self.bias > 0 else 'low'} by about {abs(self.bias):.2g}"
+        return text
 
 
 def effective_size(terms: ArrayLike) -> float:

@@ -1,6 +1,7 @@
 """Bayes factors between models of the same observations."""
 
 import math
+import warnings
 from collections.abc import Collection, Hashable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._checks import one_of
-from .._errors import InputError, NoOracleError, warn
+from .._errors import InputError, McsimWarning, NoOracleError, warn
 from .._random import RandomSource, root_seed, stream
 from ..data._events import Events
 from ..data._rows import Rows
@@ -63,6 +64,7 @@ def compare(
     grid: Any = None,
     steps: int | Mapping[Hashable, int] | None = None,
     n: int = 10_000,
+    guided: bool = False,
     max_step: float | None = None,
     rng: RandomSource = None,
     n_jobs: int = 1,
@@ -71,6 +73,9 @@ def compare(
 
     A `Fit` is scored by its likelihood if `data` are new to it. On its own data it pays
     ``n_parameters · log(n_observations) / 2``, which is Schwarz's approximation (BIC).
+
+    A log-likelihood from particles is raised by half its variance, which is its bias. The filter's
+    warnings name the model that they concern.
 
     Args:
         models: Models or fits by name. Their signals may differ in any way, but their likelihoods
@@ -85,6 +90,7 @@ def compare(
         steps: As for `fit`: one number for every `Diffusion` that is seen directly, or a dict of
             them by name. A fit keeps its own by default.
         n: The number of particles, as for `particle_filter`.
+        guided: Whether the particles look ahead, as for `particle_filter`.
         max_step: As for `particle_filter`.
         rng: A seed, SeedSequence or Generator. Each model has its own stream.
         n_jobs: The number of threads for the particles.
@@ -123,11 +129,12 @@ def compare(
     own = _fits_of(data, fits)
     grids = {name: fit.grid for name, fit in own.items()} | _by_name("grid", grid, models)
 
-    seed, options = root_seed(rng), {"n": n, "max_step": max_step, "n_jobs": n_jobs}
+    seed = root_seed(rng)
+    options = {"n": n, "guided": guided, "max_step": max_step, "n_jobs": n_jobs}
     scores = {
         name: _score_chain(*chains[name], data, method)
         if name in chains
-        else _score(model, data, method, grids.get(name), options | {"rng": stream(seed, i)})
+        else _score(name, model, data, method, grids.get(name), options | {"rng": stream(seed, i)})
         for i, (name, model) in enumerate(plain.items())
     }
     penalties = {name: fit.bic / 2 + fit.log_likelihood for name, fit in own.items()}
@@ -183,7 +190,9 @@ def _density_of(model: Any, data: Any) -> str:
     return observes(model, data)
 
 
-def _score(model: Any, data: Any, method: str, grid: Any, options: dict[str, Any]) -> _Score:
+def _score(
+    name: Hashable, model: Any, data: Any, method: str, grid: Any, options: dict[str, Any]
+) -> _Score:
     signal = getattr(model, "signal", model)
     slow = isinstance(signal, Diffusion) and grid is None and signal.dimension > 1
     if method == "exact" or (method == "auto" and not slow):
@@ -197,9 +206,16 @@ def _score(model: Any, data: Any, method: str, grid: Any, options: dict[str, Any
         else:
             used = "exact" if exact.grid is None or exact.lost_mass is not None else "grid"
             return _Score(exact.log_likelihood, 0.0, used, exact.times, exact.log_predictive)
-    result = particle_filter(model, data, **options)
-    stderr = result.estimate.stderr
-    return _Score(result.log_likelihood, stderr, "particles", result.times, result.log_predictive)
+    with warnings.catch_warnings(record=True, action="always", category=McsimWarning) as caught:
+        result = particle_filter(model, data, **options)
+        estimate, by_row = result.estimate, result.log_predictive
+    for each in caught:
+        if issubclass(each.category, McsimWarning):
+            warn(f"for the model {name!r}, {each.message}")
+        else:
+            warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
+    unbiased, by_row = estimate.value - estimate.bias, by_row - estimate.bias / len(by_row)
+    return _Score(unbiased, estimate.stderr, "particles", result.times, by_row)
 
 
 def _score_chain(chain: DiscreteChain, gaps: Gaps, data: Any, method: str) -> _Score:

@@ -171,7 +171,8 @@ def statistics(runs: xr.Dataset, name: Hashable, level: float = 0.95) -> dict[st
                 reach = quantile * beside(f"{name}_stderr", np.nan)
                 judged = used & ~np.isnan(truth)
                 # An estimate with no usable standard error has no interval, so it does not cover.
-                share = ((np.abs(errors) <= reach) & judged).sum(-1) / judged.sum(-1)
+                misses = errors - np.nan_to_num(beside(f"{name}_stated_bias", 0.0))
+                share = ((np.abs(misses) <= reach) & judged).sum(-1) / judged.sum(-1)
                 share = np.where((judged & ~np.isnan(reach)).any(-1), share, np.nan)
                 error = np.maximum(np.sqrt(share * (1 - share) / n), unseen)
                 columns |= {"coverage": share, "coverage_stderr": error}

@@ -37,8 +37,12 @@ def branching_rule(branching: str | None, r: float, smoothing: float) -> Rule:
 
 @jit(inline="always")
 def is_due(rule: Rule, ess: float, count: int) -> bool:
-    """Whether a population of `count` particles, worth `ess` equal ones, is to branch now."""
-    return rule.kind != NONE and (rule.kind != SYSTEMATIC or ess * rule.r <= count)
+    """Whether a population of `count` particles, worth `ess` equal ones, is to branch now.
+
+    Until the weights are uneven, branching would cost as much as a step and gain nothing.
+    """
+    fall = rule.r if rule.kind == SYSTEMATIC else math.sqrt(rule.r)
+    return rule.kind != NONE and (rule.r == 1 or ess * fall <= count)
 
 
 @jit

@@ -23,14 +23,14 @@ from ._branching import NONE, Rule, branching_rule
 from ._feynman_kac import FeynmanKac
 from ._genealogy import NO_VARIANCE, Variance
 from ._guiding import guided_for, untwisted, with_filter_laws
-from ._loop import ESS, FEATURES, LOG_MASS, POPULATION
+from ._lag import SHORTEST_STRETCH
+from ._loop import ESS, FEATURES, LOG_MASS, POPULATION, PULLS
 from ._population import Measure, Population, island_count
 from ._result import ParticleResult
+from ._trouble import trouble
 
-#: A row that leaves fewer effective particles than this, or than a tenth of all, draws a warning.
-_FEWEST_EFFECTIVE = 10
-#: Above this standard error, the bias of the log-likelihood (half its variance) is the larger.
-_LARGEST_ERROR = 2.0
+#: The number of particles in the guided run that checks a plain one.
+_FEW = 16
 
 
 def particle_filter(
@@ -65,9 +65,9 @@ def particle_filter(
             "stratified" rounds them together and fills the places that are free, which keeps the
             population near `n`. "systematic" resamples the whole population. None never branches:
             it is the weighted filter.
-        r: A particle branches when its weight is outside (1/r, r) times the average. Systematic
-            resampling happens when the effective sample size is down to n/r. So 1 is always, and
-            inf never.
+        r: A particle branches when its weight is outside (1/r, r) times the average, once the
+            effective sample size is down to 1/√r of the population. Systematic resampling waits
+            until it is down to 1/r. So 1 is always, and inf never.
         smoothing: The half-width of the uniform variable that is added to a weight, in units of
             the average, before it is held against 1/r and r.
         max_step: A diffusion's longest step; inf takes one step from row to row. The default
@@ -78,8 +78,8 @@ def particle_filter(
         n_jobs: The number of threads, which has no effect on the numbers.
 
     Returns:
-        A `ParticleResult`. If the particles die out, it has a log-likelihood of ``-inf``, and
-        there is a warning.
+        A `ParticleResult`. There is a warning if the particles die out, which gives a
+        log-likelihood of ``-inf``, or if its standard error cannot be trusted.
 
     Examples:
         >>> import mcsim as mc
@@ -101,7 +101,7 @@ def particle_filter(
     before = _Carry() if after is None else after._carry
     job = _Job(model, data, n, root_seed(rng), rule, max_step, before, n_jobs, bool(guided))
     fk, result = _with_checked_step(job)
-    _warn_of_trouble(result, fk, n, rule)
+    _warn_of_trouble(result, fk, job)
     return with_filter_laws(result, fk)
 
 
@@ -117,6 +117,7 @@ class _Carry:
     variance: Variance = NO_VARIANCE  # This comes from the subjects before the last.
     impossible: str | None = None
     extinction_time: float | None = None
+    pulls: np.ndarray | None = None  # Those of the last rows.
 
 
 class _Subject(NamedTuple):
@@ -246,7 +247,10 @@ def _result(job: _Job, fk: FeynmanKac, subjects: list[_Subject]) -> ParticleResu
         closed += before.population.variance()
     variance = closed + subjects[-1].variance
     stderr = math.inf if impossible else math.sqrt(variance.value)
-    features = summaries[:, FEATURES:]
+    ess, bias = float(summaries[:, ESS].min()), 0.0 if impossible else -variance.value / 2
+    features, pulls = summaries[:, FEATURES:], summaries[:, PULLS:FEATURES]
+    if before.pulls is not None:
+        pulls = np.concatenate([before.pulls, pulls])
     law: dict[str, Any]
     if fk.mover.labels is not None:
         points = fk.mover.values(np.arange(fk.features)[:, None])
@@ -261,10 +265,12 @@ def _result(job: _Job, fk: FeynmanKac, subjects: list[_Subject]) -> ParticleResu
         subjects=row_subjects(job.data, line),
         log_predictive=log_predictive,
         impossible=impossible,
-        estimate=Estimate(log_likelihood, stderr, float(summaries[:, ESS].min()), variance.df),
+        estimate=Estimate(log_likelihood, stderr, ess, variance.df, bias=bias),
         extinction_time=extinction_time,
         _population=summaries[:, POPULATION].astype(np.int64),
         _ess=summaries[:, ESS],
+        _pulls=pulls,
+        _sweep=variance.sweep,
         _replay=job.replay,
         _earlier=before.log_likelihood,
         _rows_only=line.widths is None,
@@ -277,28 +283,19 @@ def _result(job: _Job, fk: FeynmanKac, subjects: list[_Subject]) -> ParticleResu
             closed,
             impossible,
             extinction_time,
+            pulls[-SHORTEST_STRETCH:],
         ),
         **law,
     )
 
 
-def _warn_of_trouble(result: ParticleResult, fk: FeynmanKac, n: int, rule: Rule) -> None:
-    estimate = result.estimate
-    advice = "Use more particles" + (", or let them branch" if rule.kind == NONE else "")
-    advice += ", or guided=True to let them look ahead" if fk.guide is None else ""
-    if result.impossible is not None:
-        warn(
-            f"{result.impossible}, so the log-likelihood is -inf. The data there are impossible, "
-            f"or too unlikely for {n:,} particles to produce. {advice}; exact_filter tells which"
-        )
-    elif estimate.ess < min(_FEWEST_EFFECTIVE, n / 10):
-        warn(
-            f"the weights are degenerate at {fk.schedule.describe(int(result._ess.argmin()))}: the "
-            f"particles are worth {estimate.ess:.1f} equal ones there, so the standard error "
-            f"cannot be trusted. {advice}"
-        )
-    elif estimate.stderr > _LARGEST_ERROR:
-        warn(
-            f"the log-likelihood has a standard error of {estimate.stderr:.2g}, so it tends to be "
-            f"low by about {estimate.stderr**2 / 2:.2g}, half its variance. {advice}"
-        )
+def _warn_of_trouble(result: ParticleResult, fk: FeynmanKac, job: _Job) -> None:
+    def guided_run() -> Estimate:
+        few = replace(job, n=_FEW, guided=True, rule=branching_rule("systematic", 2.0, 0.0))
+        own = few.feynman_kac()
+        return _result(few, own, few.run(own)).estimate
+
+    if words := trouble(result, fk, job.n, guided_run):
+        advice = ", or let them branch" if job.rule.kind == NONE else ""
+        advice += ", or guided=True to let them look ahead" if fk.guide is None else ""
+        warn(f"{words}. Use more particles{advice}")

@@ -30,9 +30,12 @@ class Variance:
 
     value: float
     noise: float  # The sum over the parts of their squares divided by their degrees of freedom.
+    sweep: float = 0.0  # The largest part.
 
     def __add__(self, other: "Variance") -> "Variance":
-        return Variance(self.value + other.value, self.noise + other.noise)
+        return Variance(
+            self.value + other.value, self.noise + other.noise, max(self.sweep, other.sweep)
+        )
 
     @property
     def df(self) -> float:
@@ -65,13 +68,22 @@ def regroup(log_weights: np.ndarray, edges: np.ndarray, shares: np.ndarray) -> N
 
 
 @jit
-def drift(masses: np.ndarray, shares: np.ndarray) -> float:
-    """The variance that the log-likelihood has gathered since the groups had these `shares`."""
-    total, moved, diversity = 0.0, 0.0, 1.0
+def drift(masses: np.ndarray, shares: np.ndarray) -> tuple[float, float]:
+    """The variance that the log-likelihood has gathered since the groups had these `shares`.
+
+    With it comes its square over its degrees of freedom. Those are as many as the groups if all
+    drift alike, and about three if one group makes the whole drift.
+    """
+    total, moved, fourth, diversity = 0.0, 0.0, 0.0, 1.0
     for mass in masses:
         total += mass
     for group in range(len(shares)):
-        moved += (masses[group] / total - shares[group]) ** 2
+        square = (masses[group] / total - shares[group]) ** 2
+        moved += square
+        fourth += square**2
         diversity -= shares[group] ** 2
     # This is the chance that two lines of descent have met, 1 - exp(-variance).
-    return -math.log1p(-min(moved / diversity if diversity > 1e-9 else 1.0, _SATURATED))
+    variance = -math.log1p(-min(moved / diversity if diversity > 1e-9 else 1.0, _SATURATED))
+    # The fourth powers of k normal terms add up to about 3 / k times their squares' sum squared.
+    per_df = max(fourth / (3 * moved**2) if moved > 1e-100 else 0.0, 1 / (len(shares) - 1))
+    return variance, variance**2 * per_df

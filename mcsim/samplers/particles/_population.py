@@ -23,13 +23,14 @@ from ._loop import (
     FEATURES,
     LOG_MASS,
     POPULATION,
+    PULLS,
     TALLY,
     Island,
     normalize,
 )
 
 _SMALLEST_ISLAND, _MOST_ISLANDS, _STEPS_APART = 8192, 64, 256
-_VARIANCE_FIELDS = ["variance", "variance_squares", "overdue"]
+_VARIANCE_FIELDS = ["variance", "noise", "sweep", "overdue"]
 
 
 class Snapshot(NamedTuple):
@@ -119,11 +120,8 @@ class Population:
         for island, log_mass in zip(self._islands, self._log_masses(), strict=True):
             sums = group_sums(island.weights[: island.edges[-1]], island.edges)
             masses.append(sums * math.exp(log_mass - self.log_mass) / (sums.sum() or 1.0))
-        latest = drift(np.concatenate(masses), self._shares)
-        variance, squares, _ = self._variance_so_far()[0]
-        return Variance(
-            float(variance + latest), float(squares + latest**2) / (len(self._shares) - 1)
-        )
+        latest, noise = drift(np.concatenate(masses), self._shares)
+        return Variance(*self._variance_so_far()[0].item()[:3]) + Variance(latest, noise, latest)
 
     def _log_masses(self) -> list[float]:
         tallies = (island.tally[0] for island in self._islands)
@@ -267,4 +265,5 @@ def _pooled(summaries: np.ndarray, discrete: bool) -> np.ndarray:
         d = features.shape[1] // 2
         between = np.square(summaries[..., FEATURES : FEATURES + d] - features[:, :d])
         features[:, d:] += np.einsum("kr,krf->rf", shares, between)
-    return np.column_stack([log_mass, ess, population, features])
+    pulls = np.einsum("kr,krf->rf", shares, summaries[..., PULLS:FEATURES])
+    return np.column_stack([log_mass, ess, population, pulls, features])

@@ -25,8 +25,8 @@ class ParticleResult(FilterResult):
     diffusion's `expectation` and `quantile`) runs the filter again, on the same random numbers.
 
     Attributes:
-        estimate: The log-likelihood with its standard error. Its ``ess`` is the smallest
-            effective sample size of any row.
+        estimate: The log-likelihood with its standard error. Its ``interval`` allows for the
+            logarithm's ``bias``, and its ``ess`` is the smallest effective sample size of any row.
         extinction_time: None, or the time of the first row that no particle reached alive.
             `impossible` then says so in words.
 
@@ -45,6 +45,8 @@ class ParticleResult(FilterResult):
     extinction_time: float | None
     _population: np.ndarray
     _ess: np.ndarray
+    _pulls: np.ndarray  # As in a summary, after the last ones of any earlier pieces.
+    _sweep: float  # The largest part of the variance between two regroupings.
     #: ``_replay(measure)`` gives an array of ``measure(snapshot)`` by row, zero after extinction.
     _replay: Callable[[Measure], np.ndarray]
 

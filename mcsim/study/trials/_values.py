@@ -13,7 +13,7 @@ from ..._estimate import Estimate
 Axes = tuple[tuple[str, tuple[Any, ...]], ...]
 
 #: The endings of the variables that accompany a quantity.
-COMPANIONS = ("_stderr", "_df", "_ess", "_truth")
+COMPANIONS = ("_stderr", "_df", "_ess", "_stated_bias", "_truth")
 
 #: The ending of an Estimate's number of paths, until it is named in a Dataset. A trial may well
 #: return a quantity of its own that ends in ``_n``.
@@ -61,6 +61,8 @@ def _estimate_parts(name: str, estimate: Estimate) -> list[tuple[str, Axes, Any]
         extras["_df"] = estimate.df
     if not np.isnan(estimate.ess).all():
         extras["_ess"] = estimate.ess
+    if np.any(estimate.bias):
+        extras["_stated_bias"] = estimate.bias
     if estimate.n is not None:
         extras[PATHS] = estimate.n
     try:
