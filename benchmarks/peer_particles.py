@@ -6,7 +6,7 @@ import time
 
 import numpy as np
 import particles
-from particles import state_space_models
+from particles import distributions, mcmc, state_space_models
 
 
 class Events(particles.FeynmanKac):
@@ -50,6 +50,34 @@ class Volatility(particles.FeynmanKac):
 
     def logpt(self, t, xp, x):
         return -0.5 / self.sigma**2 * (x - xp - self.rate * (self.mean - xp)) ** 2
+
+
+def sample_posterior(returns, prior, start, covariance, n, path):
+    """Answer each number of draws with PMMH's seconds and acceptance, and store the draws."""
+    names, rng = ["a_log_rate", "b_mean", "c_log_sigma"], np.random.Generator(np.random.SFC64(0))
+    laws = {k: distributions.Normal(*pair) for k, *pair in zip(names, *prior, strict=True)}
+    law = distributions.StructDist(laws)
+    np.random.seed(0)  # noqa: NPY002
+
+    def model(ssm, data):
+        log_rate, mean, log_sigma = (ssm[name] for name in names)
+        fk = Volatility(data, np.exp(log_rate), mean, np.exp(log_sigma))
+        fk.rng = rng
+        return fk
+
+    options = {"ssm_cls": dict, "fk_cls": model, "prior": law, "data": np.array(returns), "Nx": n}
+    for line in sys.stdin:
+        began, first = time.process_time(), np.array([tuple(start)], dtype=law.dtype)
+        walk = {"theta0": first, "adaptive": False, "rw_cov": np.array(covariance)}
+        chain = mcmc.PMMH(niter=int(line), **options, **walk)
+        chain.run()
+        np.save(path, [chain.chain.theta[name] for name in names])
+        print(time.process_time() - began, chain.acc_rate, flush=True)
+
+
+if sys.argv[1] == "PMMH":
+    sample_posterior(**json.loads(input()))
+    sys.exit()
 
 
 def own_volatility(returns, rate, mean, sigma):

@@ -81,6 +81,8 @@ def describe(source: Any) -> Document:
     }
     if isinstance(source, Fit):
         document |= {name: getattr(source, name) for name in _RESULTS}
+        if source.log_likelihood_stderr:
+            document["log_likelihood_stderr"] = source.log_likelihood_stderr
     return document
 
 

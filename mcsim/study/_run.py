@@ -17,11 +17,11 @@ from .._checks import count
 from .._errors import McsimError, SamplingError, warn
 from .._labels import terminal_text
 from .._limits import check_limit, current_limits
+from .._progress import progress_bar
 from .._random import RandomSource, root_seed
 from .._threads import worker_count
 from .._version import __version__
 from ._output import Output
-from ._progress import progress_bar
 from ._replay import Replay, replay
 from ._results import DONE, FAILED, PENDING, Results
 from ._setup import Setup

@@ -55,7 +55,8 @@ def hidden_space(
     `function` gives the rates, if they are not a matrix.
     """
     chain, observed = chain_of(model), observed_parameters(model)
-    read = {**({} if function is None else chain.params), **function_params(model)}
+    varies = function is not None or callable(chain.rates)
+    read = {**(chain.params if varies else {}), **function_params(model)}
     keys = (Parameter(name, value) for name, value in read.items())
     own = [each for each in chain._declared_parameters() if not is_sparse(each.value)]
     refined: dict[str, Constraint] = {"rates": Generator(_fastest_exit(chain, data))}

@@ -33,6 +33,7 @@ class Fit:
         monte_carlo_error: How much each estimate would vary with the seed, as a standard
             deviation; zero where the fit does not sample.
         log_likelihood: The log density of the data under `model`.
+        log_likelihood_stderr: Its Monte Carlo error, for a fit by particles; else zero.
         converged: Whether the search reached a maximum, to within its tolerance.
         boundary: The entries whose estimates lie on a bound, such as ``"rates[0, 2]"``.
         method: How the maximum was sought.
@@ -54,6 +55,7 @@ class Fit:
     n_observations: int
     grid: Any = field(kw_only=True, default=None)
     steps: int | None = field(kw_only=True, default=None)
+    log_likelihood_stderr: float = field(kw_only=True, default=0.0)
     _search: Search = field(kw_only=True)
     _free: Mapping[str, np.ndarray] = field(kw_only=True)
     _dims: Mapping[str, Sequence[str]] = field(kw_only=True)
@@ -155,10 +157,12 @@ class Fit:
             cells.append([name, f"{value:.6g}", shown] + [f"{noise:.2g}"] * sampled)
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
         ending = "converged" if self.converged else "NOT converged"
+        spread = f" ± {self.log_likelihood_stderr:.2g}" if self.log_likelihood_stderr > 0 else ""
         lines = [
             f"{type(self.model).__name__} fitted to {self.n_observations:,} observations by "
             f"{self.method}: {ending} after {self.iterations} iterations",
-            f"log-likelihood {self.log_likelihood:.4f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}",
+            f"log-likelihood {self.log_likelihood:.4f}{spread}, "
+            f"AIC {self.aic:.2f}, BIC {self.bic:.2f}",
         ]
         for name, *numbers in cells:
             lines.append("  ".join([name.ljust(widths[0]), *map(str.rjust, numbers, widths[1:])]))

@@ -80,7 +80,7 @@ class Space:
             for chart in charts:
                 self.free[name].flat[chart.index] = True
                 self._add(name, chart)
-        self.start = self._complete({name: value.copy() for name, value in self._values.items()})
+        self.start = self.complete({name: value.copy() for name, value in self._values.items()})
 
     def only(self, names: Iterable[str]) -> "Space":
         """The same space with nothing in it but the parameters `names`."""
@@ -105,7 +105,7 @@ class Space:
         values = {name: value.copy() for name, value in self._values.items()}
         for name, chart, part in self._charts:
             values[name].flat[chart.index] = chart.decode(vector[part])
-        return self._complete(values)
+        return self.complete(values)
 
     def pull_back(self, vector: np.ndarray, gradient: Mapping[str, Any]) -> np.ndarray:
         """The gradient in coordinates, from the derivative by each entry of each free parameter.
@@ -156,7 +156,7 @@ class Space:
                 total = values[name].flat[chart.index].sum()
                 if total > (chart.total if chart.slack else 0):
                     values[name].flat[chart.index] *= chart.total / total
-        return self._complete(values)
+        return self.complete(values)
 
     def reach(self, vector: np.ndarray) -> np.ndarray:
         """A long move in each coordinate. It is infinite on a line, whose scale may be a guess."""
@@ -169,7 +169,7 @@ class Space:
     def fill(self, number: float) -> Params:
         """Parameters with `number` in every entry that the fit moves, and zero in the rest."""
         values = {name: np.where(self.free[name], number, 0.0) for name in self._values}
-        return self._complete(values)
+        return self.complete(values)
 
     def scatter(self, rng: np.random.Generator) -> Params:
         """A random starting point, about one scale or a factor of e from the given one."""
@@ -274,7 +274,7 @@ class Space:
         row = index // states
         return row * states + row % states
 
-    def _complete(self, values: dict[str, np.ndarray]) -> Params:
+    def complete(self, values: dict[str, np.ndarray]) -> Params:
         """Fill in what follows from the rest, and turn arrays of no dimension into floats."""
         for name, value in values.items():
             if isinstance(self.kinds[name], Generator):

@@ -105,7 +105,7 @@ def _read(
         loadings[name], loads = along[..., curved] / np.sqrt(curvatures[curved]), along**2
         error = np.linalg.norm(loadings[name], axis=-1)
         lost = loads[..., ~curved].sum(axis=-1) > 1e-4 * loads.sum(axis=-1)
-        room = _room(space, name, value)
+        room = room_to_bound(space, name, value)
         on_bound = free & (room <= _ON_BOUND * np.where(lost, 0, error))
         if isinstance(kind := space.kinds[name], Generator):
             # A diagonal entry is stuck if its row is, or if the row has reached its greatest sum.
@@ -120,7 +120,7 @@ def _read(
     return Uncertainty(stderr, tuple(boundary), tuple(undetermined), loadings=loadings)
 
 
-def _room(space: Space, name: str, value: np.ndarray) -> np.ndarray:
+def room_to_bound(space: Space, name: str, value: np.ndarray) -> np.ndarray:
     """How far each entry is from its nearest bound."""
     room = np.minimum(value - space.lower[name], space.upper[name] - value)
     if isinstance(space.kinds[name], Probabilities):

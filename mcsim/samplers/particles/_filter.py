@@ -105,6 +105,23 @@ def particle_filter(
     return with_filter_laws(result, fk)
 
 
+def bare_log_likelihood(
+    model: HiddenModel | MarkovChain, fk: FeynmanKac, n: int, seed: int
+) -> float:
+    """The log-likelihood alone, with no checks, for a caller that repeats the filter many times."""
+    job = _default_job(model, fk.schedule.data, n, seed)
+    return sum(float(subject.log_predictive.sum()) for subject in job.run(fk))
+
+
+def default_step(model: HiddenModel | MarkovChain, data: Rows, n: int) -> float | None:
+    """The `max_step` that the filter would choose, with a warning if it is still too long."""
+    return _with_checked_step(_default_job(model, data, n, 0))[0].kernel.max_step
+
+
+def _default_job(model: HiddenModel | MarkovChain, data: Rows, n: int, seed: int) -> "_Job":
+    return _Job(model, data, n, seed, branching_rule("residual", 2.0, 0.1), None, _Carry(), 1)
+
+
 @dataclass(frozen=True)
 class _Carry:
     """What one piece of the data hands to the next."""

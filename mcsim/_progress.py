@@ -4,14 +4,14 @@ import contextlib
 import sys
 from collections.abc import Callable, Iterator
 
-from .._notice import told_by
+from ._notice import told_by
 
 
 @contextlib.contextmanager
 def progress_bar(
     title: str, done: int, total: int, *, wanted: bool
 ) -> Iterator[Callable[[int, int], None]]:
-    """Yield a function that takes the number of trials just finished and of all failures."""
+    """Yield a function that takes the number of tasks just finished and of all failures."""
     if not wanted or done == total or sys.stderr is None or not sys.stderr.isatty():
         yield lambda finished, failed: None
         return
