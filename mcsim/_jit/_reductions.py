@@ -58,4 +58,10 @@ def extremes(values: np.ndarray) -> tuple[float, float]:
 @jit(nogil=False)
 def variance(values: np.ndarray) -> float:
     """The variance of a few values: too brief a job to be worth giving up the GIL."""
-    return values.var()
+    total = squares = 0.0  # Numba's own takes several times as long to compile.
+    for i in range(len(values)):
+        total += values[i]
+    for i in range(len(values)):
+        deviation = values[i] - total / len(values)
+        squares += deviation * deviation
+    return squares / len(values)

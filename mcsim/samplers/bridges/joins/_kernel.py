@@ -271,14 +271,15 @@ def _centre_sums(
     return centred
 
 
-@jit
+# These two are left in Python, since a sum of arrays takes Numba a second to compile.
+@np.errstate(all="ignore")
 def _spread(
     forward: np.ndarray, reverse: np.ndarray, heads: np.ndarray, tails: np.ndarray
 ) -> np.ndarray:
     return inner(forward, heads) + inner(reverse, tails)
 
 
-@jit
+@np.errstate(all="ignore")
 def _error(forward: np.ndarray, reverse: np.ndarray, both: np.ndarray) -> np.ndarray:
     return inner(forward, forward) + inner(reverse, reverse) - inner(both, both)
 
