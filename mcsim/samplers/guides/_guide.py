@@ -61,7 +61,7 @@ class Guide(Protocol):
 
     Attributes:
         misfit: About how far the log of the look-ahead's factor for one row is from the truth. It
-            is zero if the look-ahead is exact, and inf if it may have missed a mode or a tail.
+            is zero if it needs no defence, and inf if it may have missed a mode or a tail.
     """
 
     misfit: float
@@ -71,6 +71,21 @@ class Guide(Protocol):
 
     def look_ahead(self, states: np.ndarray, row: int) -> np.ndarray:
         """log h at `row`, for each row of `states`."""
+
+
+class Unguided:
+    """The guide of a kernel that leaves nothing to chance."""
+
+    misfit = 0.0
+
+    def __init__(self, kernel: Kernel) -> None:
+        self._kernel = kernel
+
+    def kernel(self, share: float) -> Kernel:
+        return self._kernel
+
+    def look_ahead(self, states: np.ndarray, row: int) -> np.ndarray:
+        return np.zeros(len(states))
 
 
 @singledispatch

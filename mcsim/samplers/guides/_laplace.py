@@ -36,7 +36,7 @@ from ._gaussians import (
 )
 from ._guide import lay_nodes
 
-_MOST_SWEEPS, _MOST_TRIES = 10, 40
+_MOST_SWEEPS, _MOST_TRIES, _MOST_MISSES = 10, 40, 500
 #: The sweeps end when the path moves by fewer sds than this, and a site's search likewise.
 _STILL, _NEAR = 0.1, 0.5
 #: The stencil's half-width in sds, which makes it Gauss and Hermite's rule of three points.
@@ -45,8 +45,10 @@ _REACH = math.sqrt(3)
 _WALL = 4.0
 #: A stencil over which the log weight bends by more than this is too wide to describe it.
 _SHARPEST = 12.0
-#: So many nodes are examined before the approximation is trusted.
-_EXAMINED = 128
+#: So many nodes are examined before the approximation is trusted, out to so many stencils.
+_EXAMINED, _FARTHEST = 64, 2000.0
+#: The fractions of its multiples spread evenly between 0 and 1.
+_GOLDEN = (math.sqrt(5) - 1) / 2
 # The rows of Path.vectors, and the items of Path.pairs.
 _CENTRE, _WIDTHS, _PULL, _OLD_CENTRE, _OLD_PULL = range(5)
 _PREDICTED, _CAVITY, _LAW, _SITE, _WORK = range(5)
@@ -137,29 +139,34 @@ def fit_path(
                     linearize(path, k, 0.0, inputs, rng)
                     _read_step(path, k)
                 _predict(path, k)
-                best = -math.inf
-                for tries in range(_MOST_TRIES * path.weighed[k]):
+                best, tries, misses = -math.inf if path.weighed[k] else math.inf, 0, 0
+                while best < math.inf and tries < _MOST_TRIES and misses < _MOST_MISSES:
                     weigh_stencil(path, k, 1.0, inputs, rng)
-                    best = _improve_site(path, k, tries, best)
-                    if best == math.inf:
-                        break
+                    if best == -math.inf and not abs(path.points[LOG_WEIGHT, 0]) < math.inf:
+                        misses += 1
+                        _seek_support(path, misses)
+                    else:
+                        best, tries = _improve_site(path, k, tries, best), tries + 1
                 moved += _update(path, k)
             _sweep_back(path)
             if not moved > nodes * _STILL**2:
                 break
 
-        misfit, examined, slopes = 0.0, 0, np.empty(path.points.shape[1])
+        misfit, examined, rays = 0.0, 0, np.empty((2, path.points.shape[1]))
         for turn in range(min(nodes, _EXAMINED)):
-            k = turn if nodes <= _EXAMINED else int(turn * 0.6180339887 % 1 * nodes)
+            k = turn if nodes <= _EXAMINED else int(turn * _GOLDEN % 1 * nodes)
             for side in range(2 * (path.numbers[k] >= 0)):
                 linearize(path, k, 12.0 * side - 6.0, inputs, rng)
                 misfit += 0.0 if _is_same_step(path, k) else math.inf
             while k + 1 < nodes and not (path.weighed[k] and path.last[k]):
                 k += 1
             _aim(path, path.centres[k], path.spreads[k])
-            for power in range(7 * path.weighed[k]):
-                weigh_stencil(path, k, 1.5 * 3.0**power, inputs, rng)
-                misfit += _misfit(path, k, power, slopes)
+            inner, outer = 0.0, 1.5
+            while path.weighed[k] and outer < _FARTHEST:
+                weigh_stencil(path, k, outer, inputs, rng)
+                misfit += 0.0 if inner else _misfit(path, k)
+                misfit += 0.0 if _is_concave(path, inner, outer, rays) else math.inf
+                inner, outer = outer, outer * (1.3 + 0.1 * (turn % 7))
             examined += path.weighed[k]
         return misfit / max(examined, 1)
 
@@ -294,9 +301,6 @@ def _improve_site(path: Path, k: int, tries: int, best: float) -> float:
             centre[i] = (centre[i] + vectors[_OLD_CENTRE, i]) / 2
             vectors[_PULL, i] = (vectors[_PULL, i] + vectors[_OLD_PULL, i]) / 2
         return best
-    if not abs(height) < math.inf:
-        _seek_support(path, tries)
-        return best
 
     walled = sharp = False
     for column in range(1, 1 + d + d * d):
@@ -318,20 +322,20 @@ def _improve_site(path: Path, k: int, tries: int, best: float) -> float:
 
 
 @_small
-def _seek_support(path: Path, tries: int) -> None:
+def _seek_support(path: Path, misses: int) -> None:
     """The weight is zero at the centre: move to a point where it is not, or try other widths."""
     values, cavity, d = path.points[LOG_WEIGHT], path.pairs[_CAVITY], path.centres.shape[1]
     for column in range(1, 1 + d + d * d):
         if abs(values[column]) < math.inf:
             for i in range(d):
                 path.vectors[_CENTRE, i] = path.points[STATE + i, column]
-                path.vectors[_WIDTHS, i] /= 2
+                path.vectors[_WIDTHS, i] = 1.0 if path.lattice else path.vectors[_WIDTHS, i] / 2
                 offset = path.vectors[_CENTRE, i] - cavity[i, d]
                 path.vectors[_PULL, i] = offset / cavity[i, i] if cavity[i, i] > 0 else 0.0
             return
     for i in range(d):
-        sds = (4 + tries / 4) * ((tries + 1) * 0.6180339887 % 1)
-        path.vectors[_WIDTHS, i] = sds * math.sqrt(max(cavity[i, i], 0.0))
+        reach = (3 + misses / 20) * math.sqrt(max(cavity[i, i], 0.0)) * (misses * _GOLDEN % 1)
+        path.vectors[_WIDTHS, i] = misses if path.lattice else reach
 
 
 @_small
@@ -363,23 +367,32 @@ def _sweep_back(path: Path) -> None:
 
 
 @_small
-def _misfit(path: Path, k: int, power: int, slopes: np.ndarray) -> float:
-    """How far the log weights on the narrowest stencil are from the site; inf if not concave.
-
-    Along each ray of a concave function, the `slopes` from the centre fall as the stencil widens.
-    """
-    values, site, d, worst = path.points[LOG_WEIGHT], path.sites[k], path.centres.shape[1], 0.0
+def _misfit(path: Path, k: int) -> float:
+    """How far the log weights on the stencil are from the site, at worst."""
+    values, site, points = path.points[LOG_WEIGHT], path.sites[k], path.points[STATE:]
+    d, worst = len(site), 0.0
     for column in range(1, 1 + d + d * d):
-        rise = values[column] - values[0] if values[column] < math.inf else -math.inf
-        slope = rise / 3.0**power
-        if power and not slope <= slopes[column] + 1e-6 * (1 + abs(slope)) and slope > -math.inf:
-            return math.inf
-        slopes[column] = slope
-        for i in range(d * (power == 0)):
-            x, centre = path.points[STATE + i, column], path.points[STATE + i, 0]
-            rise -= site[i, d] * (x - centre)
+        rest = values[column] - values[0]
+        for i in range(d):
+            slope = site[i, d]
             for j in range(d):
-                middle = (path.points[STATE + j, column] + path.points[STATE + j, 0]) / 2
-                rise += site[i, j] * (x - centre) * middle
-        worst = max(worst, abs(rise) if abs(rise) < math.inf else math.inf) if power == 0 else 0.0
+                slope -= site[i, j] * (points[j, column] + points[j, 0]) / 2
+            rest -= slope * (points[i, column] - points[i, 0])
+        worst = max(worst, abs(rest) if abs(rest) < math.inf else math.inf)
     return worst
+
+
+@_small
+def _is_concave(path: Path, inner: float, outer: float, rays: np.ndarray) -> bool:
+    """Whether the log weight's slope has fallen along each ray, from the `inner` stencil out.
+
+    `rays` keeps the log weights on the last stencil, and the slopes that led there.
+    """
+    values, d, concave = path.points[LOG_WEIGHT], path.centres.shape[1], True
+    for column in range(1, 1 + d + d * d):
+        value = values[column] if values[column] < math.inf else -math.inf
+        slope = (value - (rays[0, column] if inner else values[0])) / (outer - inner)
+        concave &= not (inner and slope > rays[1, column] + 1e-6 * (1 + abs(rays[1, column])))
+        concave &= not (inner and slope == math.inf)
+        rays[0, column], rays[1, column] = value, slope
+    return concave

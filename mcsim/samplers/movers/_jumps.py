@@ -47,6 +47,7 @@ class Jumper:
         hold: ``hold(t, stop, knots, work, rng)`` gives the time and the channel of the next jump
             from ``work.state``, or `stop` and `NO_JUMP`.
         jump: ``jump(t, channel, count, work)`` makes that jump, the step's number `count`.
+        read: ``read(t, work)`` puts the rates from ``work.state`` in `work`, and gives their sum.
     """
 
     def __init__(self, layout: Callable[[Any], Channels], signal: Any, first: float, last: float):
@@ -71,7 +72,7 @@ class Jumper:
                 raise Explosion
             move(work, channel)
 
-        self.begin, self.hold, self.jump = _begin, hold, jump
+        self.begin, self.hold, self.jump, self.read = _begin, hold, jump, view.reader(TARGET)
 
     def exposure(self) -> Callable[[float, float, np.ndarray, Work], float]:
         """``exposure(t, stop, knots, work)``, the integral of the rate of leaving the state."""

@@ -34,8 +34,8 @@ def guided_for(plain: FeynmanKac, before: Population | None, for_laws: bool) -> 
     if before is not None and before.total > 0:
         snapshot = before.snapshot(plain)
         carried = Carried(snapshot.states, snapshot.weights)
-    fk = plain.guided(carried=carried)
-    return fk.with_share(_EVEN_SHARE) if for_laws else after_trial(fk, carried)
+    fk = after_trial(plain.guided(carried=carried), carried)
+    return fk.with_share(max(fk.share, _EVEN_SHARE)) if for_laws else fk
 
 
 def after_trial(fk: FeynmanKac, carried: Carried | None = None) -> FeynmanKac:
