@@ -201,9 +201,10 @@ class PathSampler:
         if self._step.__code__ is not stepper(model).__code__:
             return None
         if weigher:
-            if not hasattr(weigher, "change_of_rates"):
+            change = getattr(weigher, "change_of_rates", None)
+            if change is None:
                 return None
-            model, ratio = weigher.change_of_rates
+            model, ratio = change
             if not (model.target.homogeneous and model.proposal.homogeneous):
                 return None
         jumps = reach(float(np.abs(self._starts).max()), model.longest_jump)
