@@ -2,8 +2,6 @@
 
 from collections.abc import Callable
 
-import numpy as np
-
 from ..._errors import InputError, LimitError
 from ..._estimate import Estimate
 from ._feynman_kac import FeynmanKac
@@ -46,7 +44,7 @@ def trouble(
             f"particles are worth {ess:.1f} equal ones there, so the standard error cannot be "
             "trusted"
         )
-    missed = _missed(result, fk, guided_run)
+    missed = _missed(result, fk, n, guided_run)
     if missed:
         return (
             "the data favour a change of state that too few particles made, so the log-likelihood "
@@ -78,15 +76,16 @@ def trouble(
 
 
 def _missed(
-    result: ParticleResult, fk: FeynmanKac, guided_run: Callable[[], Estimate]
+    result: ParticleResult, fk: FeynmanKac, n: int, guided_run: Callable[[], Estimate]
 ) -> float | None:
     """What a finite chain's particles lost by leaving states empty; None if there is no telling.
 
-    A state with no particle adds nothing to the variance, however well it would explain the data.
+    A state with less than one particle's weight adds next to nothing to the variance, however well
+    it would explain the data.
     """
     if not fk.discrete or fk.features > _MOST_STATES:
         return None
-    if fk.guide is not None or np.all(result._state_laws()):
+    if fk.guide is not None or n * result._state_laws().min() >= 1:
         return 0.0
     try:
         other = guided_run()

@@ -25,7 +25,15 @@ def outcomes(name, seeds):
     return np.array(found).T
 
 
-@pytest.mark.parametrize("name", [SLOW, "a rare change of level"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        SLOW,
+        "a rare change of level",
+        "a change that no particle makes",
+        "bursts at a thousandth of their pace",
+    ],
+)
 def test_lagging_particles_seldom_miss_in_silence(name):
     covers, warns = outcomes(name, 100)
     assert (~covers & ~warns).mean() <= 0.1
