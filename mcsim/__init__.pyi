@@ -49,6 +49,7 @@ from .oracles.filters._api import most_probable_path as most_probable_path
 from .oracles.filters._statistics import Statistics as Statistics
 from .oracles.filters._statistics import expected_statistics as expected_statistics
 from .oracles.grids._grid import Grid as Grid
+from .oracles.laws._hitting import exact_hitting_probability as exact_hitting_probability
 from .oracles.laws._law import TruncatedLaw as TruncatedLaw
 from .oracles.laws._law import exact_law as exact_law
 from .plots._comparison import plot_comparison as plot_comparison
@@ -71,6 +72,8 @@ from .samplers.jumps._paths import Paths as Paths
 from .samplers.jumps._rejection import rejection_sample as rejection_sample
 from .samplers.particles._filter import particle_filter as particle_filter
 from .samplers.particles._result import ParticleResult as ParticleResult
+from .samplers.rare._api import hitting_probability as hitting_probability
+from .samplers.rare._api import tune_proposal as tune_proposal
 from .samplers.simulation._diffusion import DiffusionPaths as DiffusionPaths
 from .samplers.simulation._result import Simulation as Simulation
 from .samplers.simulation._simulate import simulate as simulate

@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from .._checks import finite, positive
 from .._errors import InputError
 from .._jit._arguments import borrow, flatten
 from .._jit._compile import compiled
@@ -124,3 +125,45 @@ def _one_value(call: str, function: Callable[..., Any], state: object, p: object
     value = try_call(call, function, state, p)
     if np.ndim(value) or np.asarray(value).dtype.kind not in "biuf":
         raise InputError(f"{call} must return one number or truth value, not {value!r}")
+
+
+class Hitting:
+    """The checked event that ``score(y, p)`` reaches `level` by the horizon, and before `avoid`.
+
+    `scores`, `reached` and `failed` take states as integers, one in each row.
+    """
+
+    def __init__(
+        self,
+        model: MarkovChain | JumpProcess,
+        score: Callable[..., Any],
+        level: float,
+        horizon: float | None,
+        avoid: Callable[..., Any] | None,
+    ) -> None:
+        self.model, self.score, self.avoid = model, score, avoid
+        self.scores, self.level = on_rows(model, "score", score), finite("level", level)
+        self._avoided = None if avoid is None else on_rows(model, "avoid", avoid)
+        self.horizon = None if horizon in (None, np.inf) else positive("horizon", horizon)
+        if self.horizon is None and avoid is None:
+            raise InputError("give a finite horizon=, or avoid= for the states where a path fails")
+
+    def reached(self, states: np.ndarray) -> np.ndarray:
+        """Whether the score is at the level or above."""
+        return self.scores(states) >= self.level
+
+    def failed(self, states: np.ndarray) -> np.ndarray:
+        """Whether `avoid` holds, with the score below the level."""
+        if self._avoided is None:
+            return np.zeros(len(states), bool)
+        return (self._avoided(states) != 0) & ~self.reached(states)
+
+    def first_horizon(self) -> float:
+        """A horizon to try first where none is given: about one jump, or past every break."""
+        model: Any = self.model
+        states = model._initial_law()[0]
+        going = states[~(self.reached(states) | self.failed(states))][:1]
+        # A process needs a state for its rates, and a chain gives those of all its states.
+        arguments = [()] if model._state_space[0] else [(state,) for state in going]
+        pace = max((model.rates_at(0.382, *each).max() for each in arguments), default=0.0)
+        return float(max([1 / (pace or 1.0), *(2 * model.breaks)]))

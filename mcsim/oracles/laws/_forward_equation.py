@@ -48,16 +48,23 @@ def _transition_matrix(generator: np.ndarray, gap: float) -> np.ndarray:
 
 
 def by_integration(
-    generator: Callable[[float], Matrix], law: np.ndarray, times: np.ndarray, breaks: np.ndarray
+    generator: Callable[[float], Matrix],
+    law: np.ndarray,
+    times: np.ndarray,
+    breaks: np.ndarray,
+    floor: float | None = None,
 ) -> np.ndarray:
-    """The law at each of the sorted `times`, with the solver restarted at every break."""
+    """The law at each of the sorted `times`, with the solver restarted at every break.
+
+    `floor` is the absolute error to allow in a step, where the usual one is too large.
+    """
     horizon = times[-1]
     laws = np.tile(law, (len(times), 1))
     knots = np.unique([0.0, *breaks[(breaks > 0) & (breaks < horizon)], horizon])
     for start, end in pairwise(knots):
         inside = (times > start) & (times <= end)
         steps = np.ceil(_FEWEST_STEPS * (end - start) / horizon)
-        piece = _solve(generator, law, start, np.union1d(times[inside], end), steps)
+        piece = _solve(generator, law, start, np.union1d(times[inside], end), steps, floor)
         laws[inside], law = piece[: inside.sum()], piece[-1]
     return laws
 
@@ -68,6 +75,7 @@ def _solve(
     start: float,
     times: np.ndarray,
     steps: float,
+    floor: float | None,
 ) -> np.ndarray:
     """Integrate over one piece, in the fraction of it that has passed, so units do not matter."""
     end = times[-1]
@@ -97,6 +105,8 @@ def _solve(
     options: dict[str, Any] = {"method": "DOP853", "rtol": 1e-12, "atol": 1e-16}
     if fastest * length > _STIFF:
         options = {"method": "Radau", "rtol": 1e-9, "atol": 1e-14, "jac": jacobian}
+    if floor is not None:  # The solver's own guess of a first step would overflow.
+        options |= {"rtol": 1e-9, "atol": floor, "first_step": 1e-6 / steps}
     solve = partial(
         solve_ivp,
         slope,
@@ -107,7 +117,8 @@ def _solve(
         **options,
     )
     solution = solve()
-    if not solution.success:  # No step is short enough where an unnamed break opens an empty state.
+    # No step is short enough where an unnamed break opens an empty state.
+    if not solution.success and floor is None:
         solution = solve(atol=1e-11)
     if not solution.success:
         raise InputError(

@@ -17,21 +17,28 @@ class Truncation:
     """The states within a box that the process can reach, found breadth first on request.
 
     A jump counts as possible if its rate is positive at one of the `probes`. Should that miss one,
-    the mass that takes it is counted as lost, so the answer stays honest.
+    the mass that takes it is counted as lost, so the answer stays honest. There is no way out of
+    the states for which `ends` is true.
     """
 
     def __init__(
-        self, model: JumpProcess, lower: np.ndarray, upper: np.ndarray, probes: np.ndarray
+        self,
+        model: JumpProcess,
+        lower: np.ndarray,
+        upper: np.ndarray,
+        probes: np.ndarray,
+        ends: Callable[[np.ndarray], np.ndarray] = lambda states: np.zeros(len(states), bool),
     ) -> None:
         self._lower, self._upper, self._probes = lower, upper, probes
         self._jumps = model.jumps.reshape(len(model.jumps), -1)
-        self._rates = rate_table(model)
+        self._rates, self._ends = rate_table(model), ends
         starts, self._law = model._initial_law()
         if not self._inside(starts).all():
             raise InputError(f"the initial state {model.initial} must lie between lower and upper")
-        model.rates_at(probes[0], starts[0])
+        self._frontier = starts[~ends(starts)]
+        for state in self._frontier[:1]:
+            model.rates_at(probes[0], state)
         self._index = {state: i for i, state in enumerate(map(tuple, starts.tolist()))}
-        self._frontier = starts
 
     @property
     def states(self) -> np.ndarray:
@@ -52,6 +59,7 @@ class Truncation:
             new = [y for y in dict.fromkeys(map(tuple, reached)) if y not in self._index]
             self._index.update(zip(new, range(len(self._index), 2**62), strict=False))
             self._frontier = np.array(new, dtype=np.int64).reshape(-1, self._jumps.shape[1])
+            self._frontier = self._frontier[~self._ends(self._frontier)]
 
     def initial_law(self) -> np.ndarray:
         """The law at time zero, over `states` and then the outside."""
@@ -65,9 +73,11 @@ class Truncation:
         ends = np.reshape([self._index.get(tuple(y), size) for y in reached], (size, count))
         columns = np.column_stack([ends, np.arange(size)]).ravel()
         first = np.minimum(np.arange(size + 2), size) * (count + 1)
+        going, rates = ~self._ends(states), np.zeros((size, count))
+        states = states[going]
 
         def at(t: float) -> sparse.csr_array:
-            rates = self._rates(np.array([t]), states)[0]
+            rates[going] = self._rates(np.array([t]), states)[0]
             values = np.column_stack([rates, -rates.sum(axis=1)]).ravel()
             return sparse.csr_array((values, columns.copy(), first.copy()), (size + 1, size + 1))
 

@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ..._checks import positive
-from ..._jit._arguments import as_floats, flatten
+from ..._jit._arguments import as_floats
 from ..._jit._params import pack
 from ...models._jump_process import JumpProcess
 from ...models._markov_chain import MarkovChain
@@ -92,12 +92,12 @@ def _absorbing_process(model: JumpProcess, rule: Stopping) -> JumpProcess:
 
     def gated(function: Kernel) -> Kernel:
         def values(t: float, y: Any, p: Any) -> Any:
-            return zeros if until(y, p.target) else _like(zeros, function(t, y, p.own))
+            return zeros if until(y, p.target) else shaped_like(zeros, function(t, y, p.own))
 
         return values
 
     def constant(t: float, y: Any, p: Any) -> Any:
-        return zeros if until(y, p.target) else _like(zeros, p.bounds)
+        return zeros if until(y, p.target) else shaped_like(zeros, p.bounds)
 
     values, bounds = {"target": rule.p}, model.bounds
     if callable(bounds):
@@ -107,12 +107,12 @@ def _absorbing_process(model: JumpProcess, rule: Stopping) -> JumpProcess:
     return _with(model, values, rates=gated(model.rates), bounds=bounds)
 
 
-def _like(zeros: tuple[float, ...], values: Any) -> Any:
+def shaped_like(zeros: tuple[float, ...], values: Any) -> Any:
     """`values`, which in compiled code get the type of `zeros`; NaNs if their number is wrong."""
     return values
 
 
-@overload(_like, jit_options={"forceinline": True})
+@overload(shaped_like, jit_options={"forceinline": True})
 def _compiled_like(zeros, values):  # type: ignore[no-untyped-def]
     if isinstance(values, types.BaseTuple) and len(values) == len(zeros):
         return lambda zeros, values: as_floats(values)
@@ -138,15 +138,22 @@ def _absorbing_chain(model: MarkovChain, rule: Stopping) -> MarkovChain:
             return None if source is None else source * going[:, None]
         function: Callable[..., Any] = source
 
-        def values(t: float, p: Any) -> np.ndarray:
-            matrix = np.empty(size * size)
-            if flatten(function(t, p.own), matrix, 0) != len(matrix):
-                matrix[:] = np.nan
-            for i in range(size):
-                if not p.going[i]:
-                    matrix[i * size : (i + 1) * size] = 0.0
-            return matrix.reshape(size, size)
+        return lambda t, p: times_matrix(function(t, p.own), p.going)
 
-        return values
+    return _with(
+        model,
+        {"going": np.broadcast_to(going[:, None], (size, size))},
+        rates=gated(model.rates),
+        bounds=gated(model.bounds),
+    )
 
-    return _with(model, {"going": going}, rates=gated(model.rates), bounds=gated(model.bounds))
+
+def times_matrix(values: Any, factors: np.ndarray) -> np.ndarray:
+    """A function's matrix, times `factors` entry by entry; NaNs if its shape is wrong."""
+    matrix, size, product = as_floats(values), len(factors), np.empty(factors.shape)
+    for i in range(size):
+        fits = len(matrix) == size and len(matrix[i]) == size
+        for j in range(size):
+            value = matrix[i][j] if fits else np.nan
+            product[i, j] = value * factors[i, j] if factors[i, j] else 0.0
+    return product
