@@ -306,7 +306,7 @@ def _result(job: _Job, fk: FeynmanKac, subjects: list[_Subject]) -> ParticleResu
     )
 
 
-def _warn_of_trouble(result: ParticleResult, fk: FeynmanKac, job: _Job) -> None:
+def _warn_of_trouble(result: ParticleResult, fk: FeynmanKac, job: _Job, also: str = "") -> None:
     def guided_run() -> Estimate:
         few = replace(job, n=_FEW, guided=True, rule=branching_rule("systematic", 2.0, 0.0))
         own = few.feynman_kac()
@@ -315,4 +315,4 @@ def _warn_of_trouble(result: ParticleResult, fk: FeynmanKac, job: _Job) -> None:
     if words := trouble(result, fk, job.n, guided_run):
         advice = ", or let them branch" if job.rule.kind == NONE else ""
         advice += ", or guided=True to let them look ahead" if fk.guide is None else ""
-        warn(f"{words}. Use more particles{advice}")
+        warn(f"{words}{also}. Use more particles{advice}")

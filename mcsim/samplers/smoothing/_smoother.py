@@ -18,7 +18,7 @@ from ...models.hidden import HiddenModel
 from ..movers._mover import StepDensity
 from ..particles._branching import branching_rule
 from ..particles._feynman_kac import FeynmanKac
-from ..particles._filter import _Carry, _Job, _Subject, _with_checked_step
+from ..particles._filter import _Carry, _Job, _Subject, _warn_of_trouble, _with_checked_step
 from ..particles._guiding import with_filter_laws
 from ..particles._population import Measure, Population
 from ._backward import Draws, Generations, through_densities, through_equal_states
@@ -29,8 +29,13 @@ from ._result import SmootherResult, Statistic
 _ROOM = 1.25
 #: A row at which the paths are worth fewer particles than this draws a warning.
 _FEWEST_EFFECTIVE = 10
+#: More are asked of a finite chain whose particles left a state empty: where they barely found one
+#: change of state, they may have missed another.
+_FEWEST_BESIDE_GAPS = 30
 #: The standard errors come from so many runs, each with this share of the particles, or this many.
 _RUNS, _SHARE, _FEWEST_A_RUN = 24, 1 / 16, 200
+_NO_PATHS = ". That subject has no paths"
+_SAME_PARTICLES = ". The smoother rests on the same particles, and may be further off than it says"
 _TRACED = (
     ". Paths of a real state can part only if its step has a density: a DiscreteChain needs its "
     "log_density, and for a Series a Diffusion can give way to its discretize(dt)"
@@ -53,7 +58,7 @@ def particle_smoother(
     backwards through them. A path may change to another parent if the signal is a chain in discrete
     time with a `log_density`, and otherwise to another particle in the same state. A `Diffusion`
     allows neither, so its paths are lines of descent, which meet on a long record. There is a
-    warning if the paths pass through few particles at some row.
+    warning if the paths pass through few particles at some row, or if the filter is in trouble.
 
     Args:
         model: A `StateSpace`, `CMOM`, `CTHMM`, `MMPP` or `WhiteNoise`, or a `MarkovChain` that is
@@ -94,9 +99,12 @@ def particle_smoother(
     )
     fk, filtered = _with_checked_step(job)
     sweeps, draws = job.found.pop(fk)
-    _warn_of_trouble(sweeps, draws.ess, filtered.impossible, n)
     job = replace(job, before=_Carry(max_step=fk.kernel.max_step))
     plain = _Job(**{each.name: getattr(job, each.name) for each in fields(_Job)})
+    gaps = fk.discrete and fk.guide is None and not filtered._state_laws().all()
+    fewest = min(_FEWEST_BESIDE_GAPS if gaps else _FEWEST_EFFECTIVE, n / 10)
+    if not _warn_of_few(sweeps, draws.ess, fewest) or filtered.impossible:
+        _warn_of_trouble(filtered, fk, plain, _NO_PATHS if filtered.impossible else _SAME_PARTICLES)
     filtered = with_filter_laws(replace(filtered, _replay=plain.replay), fk)
     return SmootherResult.of(filtered, fk.mover, draws, partial(_variance, job))
 
@@ -217,14 +225,9 @@ def _variance(job: _SmoothingJob, statistic: Statistic, values: np.ndarray) -> n
     return variance
 
 
-def _warn_of_trouble(sweeps: _Sweeps, ess: np.ndarray, impossible: str | None, n: int) -> None:
-    few = (ess > 0) & (ess < min(_FEWEST_EFFECTIVE, n / 10))
-    if impossible is not None:
-        warn(
-            f"{impossible}, so the log-likelihood is -inf and that subject has no paths. The data "
-            f"there are impossible, or too unlikely for {n:,} particles to produce. Use more "
-            "particles; exact_filter tells which"
-        )
+def _warn_of_few(sweeps: _Sweeps, ess: np.ndarray, fewest: float) -> bool:
+    """Warn if the paths pass through few particles, and return whether they do."""
+    few = (ess > 0) & (ess < fewest)
     if few.any():
         row = int(np.where(few, ess, np.inf).argmin())
         warn(
@@ -234,3 +237,4 @@ def _warn_of_trouble(sweeps: _Sweeps, ess: np.ndarray, impossible: str | None, n
             f"more particles{'' if sweeps.fk.guide else ', or guided=True'}"
             f"{'' if sweeps.density or sweeps.fk.discrete else _TRACED}"
         )
+    return bool(few.any())

@@ -118,6 +118,11 @@ def test_a_model_that_is_too_slow_for_its_data_draws_a_warning():
         mc.particle_smoother(LINEAR.replace(rate=0.01, sigma=0.05), data, n=2000, rng=0)
 
 
+def test_a_mild_lag_draws_the_filters_warning():
+    with pytest.warns(mc.McsimWarning, match="lag behind.*The smoother rests"):
+        mc.particle_smoother(LINEAR.replace(sigma=0.2), RECORD, n=4000, rng=0)
+
+
 def test_guided_particles_smooth_a_model_that_is_too_slow_for_its_data():
     slow, data = LINEAR.replace(rate=0.01, sigma=0.05), mc.Series(np.repeat([0.0, 3.0], 50))
     smooth, exact = assert_agrees(slow, data, n=4000, guided=True)
