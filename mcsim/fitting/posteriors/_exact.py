@@ -7,21 +7,23 @@ import numpy as np
 
 from ...models._description import Model
 from ...oracles.bridges._api import log_densities
+from ...oracles.bridges._jumps import JumpKernel
 from ...oracles.filters._api import exact_filter
 from ...oracles.kalman._filter import uses_kalman
 from ...oracles.observations._observation import Data
 from ..bridges._euler import observed_chain
 from ..diffusions._tables import changed
 from ..finite._space import chain_of
+from ..jumps._gaps import observed_gaps
 from ..search._space import Params
 
 #: Beyond this many states, the exponential of a chain's rates costs more than particles do.
 _MOST_STATES = 200
 
 
-def is_seen_in_steps(model: Model) -> bool:
-    """Whether `model` is a chain in discrete time or a diffusion, with no way of seeing it."""
-    return hasattr(model, "step") or hasattr(model, "drift")
+def needs_no_filter(model: Model) -> bool:
+    """Whether `model` is a chain in discrete time, a diffusion or a jump process, seen directly."""
+    return any(hasattr(model, name) for name in ("step", "drift", "jumps"))
 
 
 def is_cheap(model: Model) -> bool:
@@ -29,7 +31,7 @@ def is_cheap(model: Model) -> bool:
     states = getattr(chain_of(model), "states", None)
     if states is not None:
         return len(states) <= _MOST_STATES
-    return is_seen_in_steps(model) or uses_kalman(model, None, None)
+    return needs_no_filter(model) or uses_kalman(model, None, None)
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,12 @@ class ExactLikelihood:
 
     def __call__(self, params: Params, seed: int) -> float:
         model = changed(self.model, params)
-        if is_seen_in_steps(model):
+        if hasattr(model, "jumps"):
+            gaps = observed_gaps(model, self.data)
+            return sum(
+                each.count * JumpKernel(each.under(model)).log_probability() for each in gaps
+            )
+        if needs_no_filter(model):
             return float(log_densities(*observed_chain(model, self.data, self.steps)).sum())
         return exact_filter(model, self.data).log_likelihood
 

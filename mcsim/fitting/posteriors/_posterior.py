@@ -22,7 +22,7 @@ from ..exact._fit import axis_names
 from ..particles._likelihood import Likelihood, ParticleLikelihood, quietly
 from ._chain import Chain, Mode, find_mode
 from ._diagnostics import diagnose
-from ._exact import ExactLikelihood, is_cheap, is_seen_in_steps
+from ._exact import ExactLikelihood, is_cheap, needs_no_filter
 from ._prior import Prior
 
 #: Draws with a larger R-hat, or a smaller effective sample size, come with a warning.
@@ -61,7 +61,7 @@ def posterior(
     them, and returns the draws so far.
 
     Args:
-        model: A hidden model, a `MarkovChain`, a chain in discrete time or a `Diffusion`.
+        model: A hidden model, or a signal that is seen directly, as for `fit`.
         data: The `Series`, `Events` or `Visits` that the model describes.
         prior: A continuous law from SciPy for each parameter to be drawn; the others are held. A
             name can pick one row or one entry, as ``"rates[0, 1]"`` does. A law of one variable
@@ -159,8 +159,8 @@ def _likelihood(
     if steps is not None and not hasattr(model, "drift"):
         raise InputError("steps= is for a Diffusion that is seen directly")
     if method == "particles" or (method == "auto" and (asked or not is_cheap(model))):
-        if is_seen_in_steps(model):
-            raise InputError(f"a {type(model).__name__} that is seen directly needs no particles")
+        if needs_no_filter(model):
+            raise InputError(f"a {type(model).__name__} that is seen directly has no filter")
         return ParticleLikelihood.of(model, data, n, guided, max_step)
     if asked:
         raise InputError(f"n=, guided= and max_step= are for particles, not for method={method!r}")

@@ -63,6 +63,14 @@ def test_an_exact_likelihood_gives_the_conjugate_law_and_a_file(tmp_path):
     xr.testing.assert_identical(xr.load_dataset(tmp_path / "draws.nc"), draws)
 
 
+def test_signals_that_are_seen_directly_have_their_exact_likelihoods():
+    births = mc.JumpProcess([1], lambda t, y, p: (p.rate,), params={"rate": 1.0})
+    counts = ExactLikelihood(births, mc.Visits([0.0, 1.0, 3.0], [0, 2, 5]), None)
+    assert counts({"rate": 2.0}, 0) == pytest.approx(stats.poisson.logpmf([2, 3], [2, 4]).sum())
+    chain = ExactLikelihood(mc.OUChain(0.5, 0.0, 1.0, 1.0), mc.Series([2.0, 0.5]), None)
+    assert chain({"sigma": 3.0}, 0) == pytest.approx(stats.norm.logpdf(0.5, 1.0, 3.0))
+
+
 def test_with_no_information_each_kind_of_support_gives_its_prior_back(given):
     given(lambda params, seed: 0.0)
     emission = [[0.5, 0.3, 0.2], [0.2, 0.6, 0.2], [0.1, 0.1, 0.8]]
