@@ -32,6 +32,11 @@ def told_by(tell: Callable[[bool], None]) -> Iterator[None]:
         _tellers.remove(tell)
 
 
+def terminal_is_free() -> bool:
+    """Whether someone watches standard error, and no display has taken it."""
+    return len(_tellers) == 1 and _is_watched()
+
+
 def _is_watched() -> bool:
     """Whether standard error is a terminal, and this process is not a worker."""
     processes = sys.modules.get("multiprocessing")

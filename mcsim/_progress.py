@@ -1,10 +1,9 @@
-"""The progress bar, which appears on standard error and only on a terminal."""
+"""The progress bar, which appears on standard error and only on a terminal, one at a time."""
 
 import contextlib
-import sys
 from collections.abc import Callable, Iterator
 
-from ._notice import told_by
+from ._notice import terminal_is_free, told_by
 
 
 @contextlib.contextmanager
@@ -12,7 +11,7 @@ def progress_bar(
     title: str, done: int, total: int, *, wanted: bool
 ) -> Iterator[Callable[[int, int], None]]:
     """Yield a function that takes the number of tasks just finished and of all failures."""
-    if not wanted or done == total or sys.stderr is None or not sys.stderr.isatty():
+    if not wanted or done == total or not terminal_is_free():
         yield lambda finished, failed: None
         return
     from rich import progress

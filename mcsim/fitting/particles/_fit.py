@@ -90,9 +90,9 @@ def fit_particles(
                 title = f"fit, round {len(record.points) + 1}, {size:,} particles"
                 if climb.value > -math.inf:
                     title += f", log-likelihood {climb.value:.2f}"
-                climb.advance(title * progress)
+                climb.advance(title if progress else "")
                 record.add(space.to_params(centre), climb.value, {"particles": size})
-            last = _last_likelihood(climb, "fit, the likelihood at the estimates" * progress)
+            last = _last_likelihood(climb, "fit, at the estimates" if progress else "")
         except KeyboardInterrupt:
             if not record.points:
                 raise

@@ -30,6 +30,8 @@ _FEWEST, _MOST = 64, 200_000
 #: not tried in place of fewer particles than fitting a guide is worth.
 _GUIDING_GAIN, _GUIDING_COST = 3.0, 200
 _TRIALS = 12
+#: Many runs average their noise away but not their bias, so a diffusion's step suits this many.
+_STEP_PARTICLES = 2_500
 
 
 class Likelihood(Protocol):
@@ -109,10 +111,7 @@ class ParticleLikelihood:
         return bare_log_likelihood(self.model, fk, self.n, seed)
 
     def settled(self, params: Params) -> Self:
-        step = self.max_step
-        if step is None and self._has_default_step:
-            step = default_step(changed(self.model, params), self.data, self.n)
-        return replace(self, step=step, anchor=params)
+        return replace(self, step=self._step_at(params), anchor=params)
 
     def sharper(self, factor: float, params: Params, rng: np.random.Generator) -> Self:
         wanted = self.n * factor
@@ -127,16 +126,17 @@ class ParticleLikelihood:
         return self._with(wanted)
 
     def check(self, params: Params) -> None:
-        if self.max_step is None and self._has_default_step:
-            default_step(changed(self.model, params), self.data, self.n)
+        self._step_at(params)
 
     def __getstate__(self) -> dict[str, object]:
         """A worker fits the anchor's guide again, to the same numbers."""
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
-    @property
-    def _has_default_step(self) -> bool:
-        return hasattr(chain_of(self.model), "drift")
+    def _step_at(self, params: Params) -> float | None:
+        if self.max_step is not None or not hasattr(chain_of(self.model), "drift"):
+            return self.max_step
+        n = max(self.n, min(_STEP_PARTICLES, current_limits()["particles"] // 2))
+        return default_step(changed(self.model, params), self.data, n)
 
     @cached_property
     def _near(self) -> FeynmanKac:
