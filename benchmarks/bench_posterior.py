@@ -14,7 +14,7 @@ from peers import FAILURES, peer
 import mcsim as mc
 from mcsim.fitting.posteriors._diagnostics import diagnose
 
-ROWS, DRAWS, THEIR_DRAWS, TARGET = 500, 2_000, 4_000, 10
+ROWS, DRAWS, THEIR_DRAWS, TARGET = 500, 1_000, 2_500, 10
 #: The normal priors of the log rate, the mean and the log sigma, on which the peer walks.
 MEANS, SDS = np.array([np.log(0.03), 0.0, np.log(0.15)]), np.array([0.7, 1.0, 0.5])
 PRIOR = {
