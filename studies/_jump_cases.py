@@ -128,6 +128,7 @@ ORDINARY = {
     "servers": servers(3, 6, 1.0),
     "servers, long after the start": servers(0, 7, 30.0),
     "four species": servers((80, 100, 100, 80), (84, 97, 105, 78), 0.5, FOUR),
+    "four species, few of each": servers((8, 10, 10, 8), (20, 18, 28, 14), 0.3, FOUR),
     "predators": Case(PREDATORS, (30, 15), (36, 22), 1.0),
     "seasonal arrivals": Case(SEASONAL, 8, 12, 1.5, start_time=0.3),
     "chain with waves": Case(WAVES, 0, 2, 1.5, start_time=0.5),

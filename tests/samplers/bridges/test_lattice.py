@@ -52,7 +52,7 @@ def test_cases(name):
 
 def test_the_errors_match_the_scatter_where_few_paths_meet():
     """Each pair is then in the sums of both clouds, and must not be counted twice."""
-    case, seeds = cases.servers((8, 10, 10, 8), (20, 18, 28, 14), 0.3, cases.FOUR), 100
+    case, seeds = cases.CASES["four species, few of each"], 100
     runs = [case.estimates(seed, n=1500) for seed in range(seeds)]
     for estimates, truth in zip(zip(*runs, strict=True), case.truth(), strict=True):
         z = np.array([(estimate.value - truth) / estimate.stderr for estimate in estimates])

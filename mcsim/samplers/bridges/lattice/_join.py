@@ -143,22 +143,44 @@ class EqualityJoin:
         log_weights = np.log(pairs.shares[0][first] * len(first))
         blocks, nothing = np.unique(second, return_inverse=True)[1], np.empty((0, len(first)))
         weighted = Weighted(nothing, log_weights, nothing, blocks, False)
-        return pairs.meeting(), Joined(self._whole(clouds[0], clouds[1], first, second), weighted)
+        record = Jumps(
+            *_whole_paths(*clouds, first, second, self.bridge.start, self.bridge.horizon)
+        )
+        return pairs.meeting(), Joined(record, weighted)
 
-    def _whole(
-        self, forward: Cloud, reverse: Cloud, first: np.ndarray, second: np.ndarray
-    ) -> Jumps:
-        """Each path's rows: the start, its forward jumps, and its reverse jumps backward."""
-        early, late = forward.counts[first], reverse.counts[second]
-        heads = np.cumsum(forward.counts)[first] - early
-        tails = len(forward.times) + np.cumsum(reverse.counts)[second]
-        sizes = 1 + early + late
-        place = np.arange(sizes.sum()) - np.repeat(np.cumsum(sizes) - sizes, sizes)
-        early, heads, tails = (np.repeat(column, sizes) for column in (early, heads, tails))
-        rows = np.where(place <= early, heads + place, tails + 1 + early - place) * (place > 0)
-        times = np.concatenate([[0.0], forward.times, self.bridge.horizon - reverse.times])
-        states = np.concatenate([self.bridge.start[None], forward.states, reverse.states])
-        return Jumps(sizes - 1, times[rows], states.take(rows, axis=0))
+
+@jit
+def _whole_paths(
+    forward: Cloud,
+    reverse: Cloud,
+    first: np.ndarray,
+    second: np.ndarray,
+    start: np.ndarray,
+    horizon: float,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The `Jumps` of pairs: the start, the forward jumps, and the reverse ones backward."""
+    counts = forward.counts[first] + reverse.counts[second]
+    heads, tails = np.cumsum(forward.counts), np.cumsum(reverse.counts)
+    times = np.zeros(counts.sum() + len(counts))
+    states, row = np.empty((len(times), len(start)), np.int64), 0
+    for pair in range(len(counts)):
+        early = forward.counts[first[pair]]
+        for place in range(counts[pair] + 1):
+            ahead, behind = (
+                heads[first[pair]] - early + place - 1,
+                tails[second[pair]] + early - place,
+            )
+            if place:
+                times[row] = (
+                    forward.times[ahead] if place <= early else horizon - reverse.times[behind]
+                )
+            for i in range(len(start)):
+                if place > early:
+                    states[row, i] = reverse.states[behind, i]
+                else:
+                    states[row, i] = forward.states[ahead, i] if place else start[i]
+            row += 1
+    return counts, times, states
 
 
 @jit

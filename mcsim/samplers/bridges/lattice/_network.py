@@ -1,4 +1,4 @@
-"""The jumps of a model in both directions of time, and the kernel that draws them.
+"""The jumps of a model in both directions of time.
 
 Forward, state y moves by ν at the rate m·a(y). In reverse it moves by −ν at the rate m·a(y − ν),
 which is zero if y − ν is no state. The tilt m depends on the time, and on the jump's *kind*: for a
@@ -7,8 +7,7 @@ process that is the jump itself, and for a chain it tells whether the jump leads
 
 import copy
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -18,44 +17,19 @@ from ...._jit._arguments import borrow
 from ...._jit._compile import compiled
 from ....models._jump_gap import JumpGap, JumpModel
 from ...jumps._channels import (
-    INVALID,
-    PROPOSAL,
     TARGET,
-    TOLERANCE,
     ChainChannels,
     Channels,
     Kernel,
     Work,
     channels,
-    fail,
 )
-from ...jumps._rate_integral import STOP, integrator, invert_panel, panel_area, panel_finder
+from ._kernel import SIGN, Course, Steps, path_loop
 
-#: The entries of `Course.clock`: the time at which the half begins, its direction, the first and
-#: last times of the present piece, and whether the present path has left the model's states.
-ORIGIN, SIGN, EARLIEST, LATEST, LOST = range(5)
 #: The states of a chain that are further than this from the end share their kinds of jump.
 _LEVELS = 7
 #: The error allowed in the integrated rate on each panel of the quadrature.
 _TOLERANCE = 1e-8
-
-
-class Course(NamedTuple):
-    """What a kernel needs to go one way. A process has no use for the three tables.
-
-    Attributes:
-        clock: The entries named above.
-        tilt: The present multiplier of each kind of jump.
-        leads: For each state of a chain, its neighbours in this direction.
-        channels: The channel of each of those jumps in the state that it leaves, or -1 for none.
-        kinds: The kind of each.
-    """
-
-    clock: np.ndarray
-    tilt: np.ndarray
-    leads: np.ndarray
-    channels: np.ndarray
-    kinds: np.ndarray
 
 
 class Network:
@@ -64,7 +38,7 @@ class Network:
     Attributes:
         view: The model's channels.
         n_kinds: The number of kinds of jump.
-        draw: The compiled `_path_loop`.
+        draw: The compiled `path_loop`.
     """
 
     def __init__(self, view: Channels) -> None:
@@ -72,7 +46,7 @@ class Network:
         self._tables = [(np.zeros((1, view.size), np.int64),) * 3] * 2
         self._valid = _validator(view)
         self._table = compiled(_rate_table(self._valid, view))
-        self.draw = compiled(_path_loop(view, self._valid, *self._steps()))
+        self.draw = compiled(path_loop(view, self._valid, self._steps()))
 
     def of(self, model: JumpModel) -> "Network":
         """The same compiled code, for a process that differs only in its numbers."""
@@ -108,11 +82,7 @@ class Network:
         """How each kind of jump changes the `features`."""
         return self.view.moves
 
-    def _steps(self) -> tuple[Kernel, Kernel, Kernel]:
-        """``cross(work, k)``, ``back(work, k, head)`` that undoes it, and ``way(work, k)``.
-
-        The last gives the channel and the kind of the k-th way out of the present state.
-        """
+    def _steps(self) -> Steps:
         moves, dimension = self.view.moves, self.view.dimension
 
         def cross(work: Work, k: int) -> None:
@@ -123,7 +93,7 @@ class Network:
             for i in range(dimension):
                 work.state[i] -= moves[k, i] if work.data[1].clock[SIGN] > 0 else -moves[k, i]
 
-        return cross, back, lambda work, k: (k, k)
+        return Steps(self.view.count, lambda work, k: (k, k), cross, back)
 
 
 class ChainNetwork(Network):
@@ -164,7 +134,7 @@ class ChainNetwork(Network):
     def effects(self) -> np.ndarray:
         return np.arange(self.n_kinds)[:, None] % 3 - 1
 
-    def _steps(self) -> tuple[Kernel, Kernel, Kernel]:
+    def _steps(self) -> Steps:
         def cross(work: Work, k: int) -> None:
             work.state[0] = work.data[1].leads[work.state[0], k]
 
@@ -174,7 +144,7 @@ class ChainNetwork(Network):
         def way(work: Work, k: int) -> tuple[int, int]:
             return work.data[1].channels[work.state[0], k], work.data[1].kinds[work.state[0], k]
 
-        return cross, back, way
+        return Steps(lambda work: work.data[1].leads.shape[1], way, cross, back)
 
 
 def network(gap: JumpGap) -> Network:
@@ -185,7 +155,7 @@ def network(gap: JumpGap) -> Network:
 
 def _validator(view: Channels) -> Kernel:
     """``total(t, work)``: store the model's rates, and give their sum or NaN for no state."""
-    fill, count = view._filler(view.target, view.target.rates, TARGET), view.count
+    fill, count = view.filler(TARGET), view.count
 
     def total(t: float, work: Work) -> float:
         try:
@@ -213,143 +183,3 @@ def _rate_table(valid: Kernel, view: Channels) -> Kernel:
                 table[row, k] = work.rates[TARGET, k] if total >= 0 else math.nan
 
     return tabulate
-
-
-def _reader(valid: Kernel, cross: Kernel, back: Kernel, way: Kernel) -> Kernel:
-    """``read(s, work)``: store the half's rates at its own time s.
-
-    It gives their sum, and the model's total rate.
-    """
-
-    def read(s: float, work: Work) -> tuple[float, float]:
-        course = work.data[1]
-        clock, head = course.clock, work.state[0]
-        t = min(max(clock[ORIGIN] + clock[SIGN] * s, clock[EARLIEST]), clock[LATEST])
-        own, total = valid(t, work), 0.0
-        if math.isnan(own):
-            if clock[SIGN] > 0:
-                fail(work, INVALID, t)
-            clock[LOST], own = 1.0, 0.0
-        for k in range(course.leads.shape[1]):
-            channel, kind = way(work, k)
-            possible = channel >= 0
-            if possible and clock[SIGN] < 0:
-                cross(work, k)
-                possible = valid(t, work) >= 0
-                back(work, k, head)
-            rate = work.rates[TARGET, channel] * course.tilt[kind] if possible else 0.0
-            work.rates[PROPOSAL, k] = rate
-            total += rate
-        return total, own
-
-    return read
-
-
-def _stepper(read: Kernel, homogeneous: bool) -> Kernel:
-    """``step(s, stop, wait, work, spare)``: go on to the next jump, or part of the way to `stop`.
-
-    It gives the new time, the change in the log weight, and the total rate if there is a jump then,
-    or else zero. `spare` holds the panels of the weight's integral.
-    """
-
-    def direct(s: float, stop: float, wait: float, work: Work, spare: Work) -> tuple[float, ...]:
-        total, own = read(s, work)
-        if wait < total * (stop - s):
-            return s + wait / total, (total - own) * wait / total, total
-        return stop, (total - own) * (stop - s), 0.0
-
-    def excess(s: float, work: Work) -> float:
-        total, own = read(s, work)
-        return total - own
-
-    find, integral = panel_finder(lambda s, work: read(s, work)[0]), integrator(excess)
-
-    def inversion(s: float, stop: float, wait: float, work: Work, spare: Work) -> tuple[float, ...]:
-        panel = find(s, stop, work)
-        later = panel[STOP]
-        area = panel_area(panel, s, later)
-        if wait < area:
-            later = invert_panel(panel, s, wait, area, work.notes[TOLERANCE])
-        change = integral(s, later, stop, spare)
-        total = read(later if wait < area else (s + later) / 2, work)[0]
-        return later, change, total if wait < area else 0.0
-
-    return direct if homogeneous else inversion
-
-
-def _path_loop(
-    view: Channels, valid: Kernel, cross: Kernel, back: Kernel, way: Kernel
-) -> Callable[..., Any]:
-    step = _stepper(_reader(valid, cross, back, way), view.target.homogeneous)
-    dimension = view.dimension
-
-    def draw(
-        memory: tuple[Work, Work],
-        knots: np.ndarray,
-        windows: np.ndarray,
-        tilts: np.ndarray,
-        cloud: tuple[np.ndarray, np.ndarray, np.ndarray],
-        most: int,
-        tallies: np.ndarray,
-        record: tuple[np.ndarray, np.ndarray],
-        rng: np.random.Generator,
-    ) -> int:
-        """Carry the cloud's tips, log weights and counts of jumps over the pieces between `knots`.
-
-        A piece has a window of true times and a row of `tilts`. Unless `tallies` is empty it gets
-        each path's jumps of each kind, made and expected. `record` gets the time of each jump and
-        the state after it in true time, as far as there is room. Returns the number of jumps, or
-        -1 as soon as a forward path has more than `most`. A reverse one then gets the weight zero.
-        """
-        work, spare = borrow(memory)
-        (tips, log_weights, counts), (times, states) = borrow(cloud), borrow(record)
-        course, row = work.data[1], 0
-        clock, width = course.clock, course.leads.shape[1]
-        for path in range(len(tips)):
-            for i in range(dimension):
-                work.state[i] = tips[path, i]
-            log_weight = log_weights[path]
-            clock[LOST] = 0.0 if log_weight > -math.inf else 1.0
-            for piece in range(len(tilts)):
-                s, stop = knots[piece], knots[piece + 1]
-                clock[EARLIEST], clock[LATEST] = windows[piece, 0], windows[piece, 1]
-                for kind in range(len(course.tilt)):
-                    course.tilt[kind] = tilts[piece, kind]
-                while s < stop and not clock[LOST]:
-                    later, change, total = step(s, stop, rng.standard_exponential(), work, spare)
-                    if len(tallies):
-                        for k in range(width):
-                            expected = work.rates[PROPOSAL, k] * (later - s)
-                            tallies[path, 1, way(work, k)[1]] += expected
-                    s, log_weight = later, log_weight + change
-                    if not total > 0:
-                        continue
-                    level, below, chosen = rng.random() * total, 0.0, 0
-                    for k in range(width - 1):
-                        below += work.rates[PROPOSAL, k]
-                        chosen += 1 if below <= level else 0
-                    kind = way(work, chosen)[1]
-                    if course.tilt[kind] != 1:
-                        log_weight -= math.log(course.tilt[kind])
-                    if len(tallies):
-                        tallies[path, 0, kind] += 1
-                    if row < len(times) and clock[SIGN] < 0:
-                        for i in range(dimension):
-                            states[row, i] = work.state[i]
-                    cross(work, chosen)
-                    if row < len(times):
-                        times[row] = s
-                        if clock[SIGN] > 0:
-                            for i in range(dimension):
-                                states[row, i] = work.state[i]
-                    row, counts[path] = row + 1, counts[path] + 1
-                    if counts[path] > most:
-                        if clock[SIGN] > 0:
-                            return -1
-                        clock[LOST] = 1.0
-            log_weights[path] = -math.inf if clock[LOST] else log_weight
-            for i in range(dimension):
-                tips[path, i] = work.state[i]
-        return row
-
-    return draw
