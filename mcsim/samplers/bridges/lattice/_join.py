@@ -17,6 +17,9 @@ from ..joins._trust import degrees_of_freedom, heavy_tail, worth_wanted
 from ._half import Cloud, JumpHalf
 from ._network import Network
 
+#: A tail counts only if the heaviest path has this share of the sum of the squared weights.
+_HEAVIEST = 0.1
+
 
 class Pairs:
     """The pairs of two clouds of n paths. Their total weight over n² estimates the probability.
@@ -78,7 +81,9 @@ class Pairs:
             # Paths that all agree may still have missed a rare jump.
             meeting.density_variance = max(self.variance(n), unseen_stderr(n) ** 2)
             meeting.df = degrees_of_freedom(np.concatenate(self.shares)[None] - 1 / n)
-            if shape := max(heavy_tail(shares, 2) for shares in self.shares):
+            # Paths with few jumps have weights in clusters, which look like a tail but are bounded.
+            lopsided = [x for x in self.shares if x.max() ** 2 > _HEAVIEST * np.square(x).sum()]
+            if shape := max((heavy_tail(shares, 2) for shares in lopsided), default=0.0):
                 meeting.doubt = (
                     f"the weights have a heavy tail, of shape {shape:.2f}, so the standard error "
                     "may be too small. Try more paths, and compare a few seeds"
