@@ -51,8 +51,8 @@ def study(full):
     grid = {"proposal": list(PROPOSALS), "level": LEVELS}
     events = {"event": list(cases.CASES if full else cases.CLASSIC)}
     return {
-        "queue": mc.Study(queue, grid=grid, replications=500 if full else 40),
-        "kinds": mc.Study(kinds, grid=events, replications=500 if full else 10),
+        "queue": mc.Study(queue, grid=grid, replications=500 if full else 20),
+        "kinds": mc.Study(kinds, grid=events, replications=500 if full else 20),
     }
 
 
