@@ -86,6 +86,12 @@ def own_volatility(returns, rate, mean, sigma):
     return state_space_models.Bootstrap(ssm=model, data=np.array(returns))
 
 
+def guided_volatility(**problem):
+    """The same under its guided filter, whose proposal sees the next return."""
+    plain = own_volatility(**problem)
+    return state_space_models.GuidedPF(ssm=plain.ssm, data=plain.data)
+
+
 def smooth(model, n):
     """The mean of `n` paths from the package's recommended backward sampler, at its defaults."""
     smc = particles.SMC(fk=model, N=n, store_history=True)
@@ -94,6 +100,7 @@ def smooth(model, n):
 
 
 MODELS = {"events": Events, "volatility": Volatility, "StochVol": own_volatility}
+MODELS["guided"] = guided_volatility
 problem = json.loads(input())
 smoothed = problem.pop("smoothed", None)  # With the exact means, it answers with their error.
 model = MODELS[sys.argv[1]](**problem)
