@@ -96,7 +96,7 @@ class Prior:
 
     def scatter(self, rng: np.random.Generator) -> np.ndarray:
         """A point from the middle of the prior, but not so far out that a vague one costs dear."""
-        far = self._encode(rng.uniform(self._low, self._high))
+        far = self._encode(rng.uniform(self._low, self._high, self._size))
         limit = np.where(self._below | self._above, 2.0, 3 * np.abs(self._origin) / self._scale + 1)
         move = np.where(np.isfinite(far), far - self.start, rng.standard_normal(len(far)))
         return self.start + np.clip(move, -limit[self._free], limit[self._free])
