@@ -2,6 +2,7 @@
 
 import tempfile
 import time
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -35,8 +36,8 @@ def rows() -> Iterator[Row]:
     """Our time has the search for the mode and the warm-up. The peer is handed their results."""
     data = mc.simulate(VOLATILITY, horizon=float(ROWS), dt=1.0, rng=0)
     task, name = f"posterior, {ROWS} returns: 1,000 effective draws", "particles, its PMMH"
-    for guided in (False, True):  # These compile.
-        mc.particle_filter(VOLATILITY, data, n=1_000, guided=guided, rng=0)
+    with warnings.catch_warnings(action="ignore", category=mc.McsimWarning):  # This compiles.
+        mc.posterior(VOLATILITY, data, prior=PRIOR, draws=8, chains=1, warmup=0, rng=1)
     start = time.process_time()
     found = mc.posterior(
         VOLATILITY, data, prior=PRIOR, draws=DRAWS, chains=2, method="particles", rng=0
