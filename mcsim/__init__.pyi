@@ -24,6 +24,7 @@ from .fitting.diffusions._auxiliary import auxiliary_function as auxiliary_funct
 from .fitting.diffusions._gradient import log_likelihood_gradient as log_likelihood_gradient
 from .fitting.posteriors._posterior import posterior as posterior
 from .fitting.prediction._forecast import forecast as forecast
+from .fitting.prediction._residuals import residuals as residuals
 from .fitting.prediction._result import Forecast as Forecast
 from .fitting.search._profile import Profile as Profile
 from .fitting.search._result import Fit as Fit

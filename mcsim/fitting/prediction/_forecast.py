@@ -1,5 +1,6 @@
 """`forecast`: exactly by a filter or a normal law where there is one, and else along paths."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -21,7 +22,6 @@ from ...oracles.grids._choice import GridLike
 from ...oracles.kalman._filter import NormalResult
 from ...samplers.movers._diffusion_step_size import STARTS
 from ...samplers.movers._mover import Schedule, mover
-from ...samplers.particles._filter import particle_filter
 from ...samplers.particles._population import Snapshot
 from ...samplers.simulation._design import column_order
 from ...samplers.simulation._tracing import _kernel, plain_timeline
@@ -29,7 +29,7 @@ from ..search._result import Fit
 from ._future import Future
 from ._observed import equally_weighted, observed_laws
 from ._result import Drawn, Forecast, drawn_laws, normal_laws, rows_of
-from ._setting import Setting, carrier, require_possible, snapshots
+from ._setting import Setting, carrier, last_particles, require_possible
 
 #: A CIR chain with at least this chance of being negative gets a warning.
 _BELOW_ZERO = 0.99e-4
@@ -85,17 +85,25 @@ def forecast(
         law = _from_last_state(setting, future)
     if getattr(setting.design.signal, "_still_at_zero", False):
         _warn_below_zero(law)
+    shown, names = setting.data, setting.model._labels()
+    if isinstance(shown, Series) and shown.values.ndim > 1:  # A forecast has the model's order.
+        shown = copy.copy(shown)
+        shown._set(values=shown.values[:, column_order(setting.model, shown)])
+    columns = getattr(shown, "components", None)
     if not setting.design.hidden:
-        return Forecast(law, future, setting.data)
+        return Forecast(law, future, shown, names.get("coordinate", columns))
     observe = partial(observed_laws, setting, future, law, root_seed(setting.rng))
-    return Forecast(law, future, setting.data, observe, past)
+    return Forecast(
+        law, future, shown, names.get("coordinate"), observe, past, names.get("component", columns)
+    )
 
 
 def _by_filter(future: Future, setting: Setting) -> tuple[FilterResult, FilterResult | None]:
     """The laws at the new rows, and the filter before them if that is at hand."""
     model, data, rows = setting.model, setting.data, future.added
     if isinstance(data, Events):
-        return _after_events(setting, future), None
+        law = _after_events(setting, future)
+        return law, exact_filter(model, data, grid=setting.grid) if law._labels is None else None
     result = exact_filter(model, future.data, grid=setting.grid)
     require_possible(result.impossible)
     subjects = None if result.subjects is None else result.subjects[~rows]
@@ -131,11 +139,9 @@ def _after_events(setting: Setting, future: Future) -> FilterResult:
 
 
 def _by_particles(future: Future, setting: Setting) -> tuple[FilterResult, FilterResult | None]:
-    result = particle_filter(setting.model, setting.data, n=setting.n, rng=setting.rng)
-    lasts = setting.design.line.offsets[1:] - 1
-    clouds = snapshots(result, np.isin(np.arange(len(result.times)), lasts))
-    firsts = [future.rows(subject).start for subject in range(len(lasts))]
-    return _along_paths(setting, future, setting.design.signal, [*clouds.values()], firsts), result
+    result, clouds = last_particles(setting, setting.rng)
+    firsts = [future.rows(subject).start for subject in range(len(clouds))]
+    return _along_paths(setting, future, setting.design.signal, clouds, firsts), result
 
 
 def _last_states(setting: Setting, future: Future) -> tuple[np.ndarray, np.ndarray]:

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Iterator
 from functools import singledispatch
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -12,22 +13,29 @@ from ..._filter_result import FilterResult
 from ..._limits import check_limit
 from ..._random import stream
 from ...data._events import Events
-from ...models.hidden import CTHMM, WhiteNoise
+from ...data._visits import Visits
+from ...models.hidden import CTHMM, WhiteNoise, timeline
 from ...oracles.kalman._filter import NormalResult
+from ...samplers.movers._mover import Schedule
 from ...samplers.particles._population import Snapshot
-from ...samplers.potentials._potential import DrawsValues, SignalPath, potential
+from ...samplers.potentials._potential import DrawsValues, EventOptions, SignalPath, potential
+from ...samplers.simulation import _spelling
+from ...samplers.simulation._tracing import as_path, plain_timeline
+from ...samplers.simulation._whole_paths import whole_paths
 from ._future import Future
 from ._result import Drawn, drawn_laws, normal_laws, rows_of
-from ._setting import Setting
+from ._setting import Setting, last_particles
+
+#: The most events that one drawn future may have.
+_MOST_EVENTS = 10_000_000
 
 
 def observed_laws(setting: Setting, future: Future, law: FilterResult, seed: int) -> FilterResult:
     """What would be seen at each new row, if the signal has the `law` there."""
-    if isinstance(setting.data, Events) or not isinstance(potential(setting.model), DrawsValues):
-        raise InputError(
-            "only a Series or Visits has an observation at each time to forecast; for events, "
-            "use the signal's probabilities, or simulate"
-        )
+    if isinstance(setting.data, Events):
+        return _by_events(setting, future, stream(seed))
+    if not isinstance(potential(setting.model), DrawsValues):
+        raise InputError(f"this {type(setting.model).__name__}'s potential has no way to draw data")
     exact = _exactly(setting.model, setting, future, law)
     return exact or _by_draws(setting, future, law, stream(seed))
 
@@ -71,9 +79,9 @@ def _symbols(
 def _alphabet(setting: Setting) -> dict[str, Any]:
     """The labels and the values of the symbols, if the model has finitely many."""
     model, spelling = setting.design.model, setting.design.spelling
-    if getattr(model, "_countable", True):
+    if (size := _spelling._alphabet(model, setting.data)[0]) is None:
         return {}
-    codes = np.arange(model._emissions(model._one_state()).shape[1])
+    codes = np.arange(size)
     labels = spelling.write(codes).tolist()
     labels = [spelling.labels[i] for i in labels] if spelling.labels else labels
     numeric = np.array(labels).dtype.kind in "if"
@@ -103,6 +111,32 @@ def _by_draws(
         drawn = own.draw(SignalPath(times, points, visited), frame, rng)
         values = alphabet["_points"][drawn] if alphabet else drawn
         clouds.append(cloud._replace(states=drawn.reshape(len(drawn), -1), x=values))
+    return drawn_laws(future, clouds, **alphabet)
+
+
+def _by_events(setting: Setting, future: Future, rng: np.random.Generator) -> FilterResult:
+    """The state of a chain that is seen, or else the number of events since the window's end."""
+    design, models, clouds = setting.design, list(_models(setting, future)), []
+    is_chain = design.line.level is not None
+    alphabet = _alphabet(setting) if is_chain else {}
+    for i, cloud in enumerate(last_particles(setting, rng)[1]):
+        first, stop = future.offsets[i : i + 2]
+        model, leads, n = models[first], future.leads[first:stop], len(cloud.states)
+        start, own = setting.data.ends[i], potential(model)
+        times = np.tile([start, start + leads[-1]], n)
+        frame = Visits(times, np.zeros(2 * n), subjects=np.arange(2 * n) // 2)
+        schedule = Schedule(frame, plain_timeline(model.signal, frame))
+        pieces = whole_paths(model.signal, schedule, cloud.states, np.arange(2 * n) % 2 > 0, rng)
+        y = timeline(setting.model, setting.data._subject(i)).ending.value if is_chain else 0.0
+        options, drawn = EventOptions(leads[-1], 1, y, _MOST_EVENTS), np.empty((len(leads), n))
+        for k, (a, b) in enumerate(pairwise(pieces.rows.searchsorted(frame.offsets))):
+            path = as_path(design.mover, pieces.times[a:b] - start, pieces.states[a:b])
+            when, codes, _ = own.draw_events(path, options, rng)  # type: ignore[attr-defined]
+            counts = when.searchsorted(leads, side="right")
+            drawn[:, k] = np.append(y, codes)[counts] if is_chain else counts
+        for row in drawn:
+            values = alphabet["_points"][row.astype(np.int64)] if alphabet else row
+            clouds.append(cloud._replace(states=row[:, None], x=values))
     return drawn_laws(future, clouds, **alphabet)
 
 

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._filter_result import FilterResult
+from ..._filter_result import FilterResult, label_array
+from ...data._events import Events
 from ...data._rows import Rows
 from ...oracles.kalman._filter import NormalResult
 from ...samplers.particles._population import Snapshot
@@ -83,10 +84,13 @@ class Forecast:
     _law: FilterResult
     _future: Future
     _data: Rows
+    #: The names of a vector's components, if they have any.
+    _names: Sequence[Hashable] | None
     #: For a hidden signal, what gives the laws of the observations.
     _observe: "Callable[[], FilterResult] | None" = None
     #: For a hidden signal, its filter at the rows of the data.
     _past: FilterResult | None = None
+    _observed_names: Sequence[Hashable] | None = None
 
     @property
     def times(self) -> np.ndarray:
@@ -96,21 +100,21 @@ class Forecast:
     @cached_property
     def mean(self) -> "xr.DataArray":
         """The mean by time. States whose labels are not numbers count as 0, 1, ..."""
-        return self._with_lead(self._law.mean)
+        return self._labelled(self._law.mean)
 
     @cached_property
     def sd(self) -> "xr.DataArray":
         """The standard deviation by time."""
-        return self._with_lead(self._law.sd)
+        return self._labelled(self._law.sd)
 
     @cached_property
     def probabilities(self) -> "xr.DataArray":
         """The probability of each of finitely many states, or points of a grid, by time."""
-        return self._with_lead(self._law.probabilities)
+        return self._labelled(self._law.probabilities)
 
     def quantile(self, level: ArrayLike) -> "xr.DataArray":
         """The quantile by time. A list of levels adds the dimension ``quantile``."""
-        return self._with_lead(self._law.quantile(level))
+        return self._labelled(self._law.quantile(level))
 
     @cached_property
     def mean_stderr(self) -> "xr.DataArray":
@@ -127,7 +131,7 @@ class Forecast:
         """The forecast of what will be seen. It is this one, if the process is seen directly."""
         if self._observe is None:
             return self
-        return Forecast(self._observe(), self._future, self._data)
+        return Forecast(self._observe(), self._future, self._data, self._observed_names)
 
     def plot(self, *, subject: Hashable = None, ax: "Axes | None" = None) -> "Axes":
         """Draw the end of the data and a fan of quantiles, or a few states' probabilities.
@@ -137,6 +141,8 @@ class Forecast:
         from ...plots._forecast import plot_forecast
 
         past = self._data if self._observe is None else self._past
+        if isinstance(past, Events):  # Their values, if any, need not be what is forecast.
+            past = None
         return plot_forecast(self._law, past, subject, ax)
 
     def __repr__(self) -> str:
@@ -144,8 +150,10 @@ class Forecast:
         horizon = self._future.leads.max()
         return f"<Forecast: {len(self.times):,} rows, up to {horizon:g} ahead, {how}>"
 
-    def _with_lead(self, array: "xr.DataArray") -> "xr.DataArray":
+    def _labelled(self, array: "xr.DataArray") -> "xr.DataArray":
         leads = [float(f"{lead:.12g}") for lead in self._future.leads]
+        if self._names and len(self._names) == array.sizes.get("component"):
+            array = array.assign_coords(component=label_array(self._names))
         return array.assign_coords(lead=("time", leads))
 
     def _errors(

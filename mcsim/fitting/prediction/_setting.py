@@ -13,6 +13,7 @@ from ..._random import RandomSource, root_seed, stream
 from ...data._rows import Rows
 from ...oracles.grids._choice import GridLike
 from ...samplers.movers._mover import LOG_WEIGHT, STATE, Kernel
+from ...samplers.particles._filter import particle_filter
 from ...samplers.particles._population import Snapshot
 from ...samplers.particles._result import ParticleResult
 from ...samplers.simulation._design import Design
@@ -45,7 +46,9 @@ class Setting:
             raise InputError(f"the first argument must be a fit or a model, not {fit!r:.60}")
         if not isinstance(data, Rows):
             raise InputError(f"data must be a Series, Events or Visits, not {type(data).__name__}")
-        self.n, self.rng, self.grid = count("n", n, least=2), stream(root_seed(rng)), grid
+        self.n, self.grid = count("n", n, least=2), grid
+        # Data that were simulated from the same seed must not share these random numbers.
+        self.rng = stream(root_seed(rng), 2**32 - 1)
         check_limit("particles", self.n, "a prediction")
         self.design = design = Design(self.model, data, None, self.rng)
         self.data: Any = design.data
@@ -93,6 +96,15 @@ def snapshots(result: ParticleResult, wanted: np.ndarray) -> dict[int, Snapshot]
 
     result._replay(keep)
     return kept
+
+
+def last_particles(
+    setting: Setting, rng: np.random.Generator
+) -> tuple[ParticleResult, list[Snapshot]]:
+    """A particle filter of the data, and its particles at each subject's end."""
+    result = particle_filter(setting.model, setting.data, n=setting.n, rng=rng)
+    wanted = np.isin(np.arange(len(result.times)), setting.design.line.offsets[1:] - 1)
+    return result, list(snapshots(result, wanted).values())
 
 
 def carrier(kernel: Kernel) -> Callable[[np.ndarray, int, int, np.random.Generator], np.ndarray]:

@@ -47,6 +47,13 @@ def test_a_vector_that_is_seen_in_part_is_conditioned_on():
     assert_allclose(ahead.sd[0] ** 2, 1.75 * matrix[:, 1] ** 2 + [1, 2])
 
 
+def test_named_columns_are_matched_to_the_coordinates():
+    chain = mc.LinearChain([[0.5, 0], [0, 0.1]], 1.0, coordinates=["a", "b"])
+    ahead = mc.forecast(chain, mc.Series(pd.DataFrame({"b": [1.0], "a": [8.0]}), dt=1), horizon=2)
+    assert ahead.mean.sel(component="a").values.tolist() == [4, 2]
+    assert [line.get_ydata()[0] for line in ahead.plot().lines] == [4, 8, 0.1, 1]
+
+
 def test_paths_of_a_diffusion_take_the_fits_steps():
     diffusion = mc.Diffusion(lambda x, p: 0.5 * (2 - x), lambda x, p: 0.8, 0.0)
     ahead = mc.forecast(diffusion, SERIES, horizon=3, steps=4, n=100_000, rng=0)
@@ -104,6 +111,21 @@ def test_events_go_on_from_the_end_of_each_window():
     assert_allclose(ahead.probabilities, laws @ linalg.expm(0.2 * TWO.rates))
     drawn = mc.forecast(MODULATED, data, horizon=0.2, dt=0.2, method="particles", rng=0)
     assert (abs(drawn.mean - ahead.mean) < 4 * drawn.mean_stderr).all()
+
+
+def test_events_to_come_are_counted_and_a_seen_chain_goes_on():
+    data = mc.Events([0.5, 0.9, 1.0], start=0)
+    now = mc.exact_filter(MODULATED, data).probabilities[-1, 1].item()
+    seen = mc.forecast(MODULATED, data, horizon=1, dt=0.5, n=3000, rng=0).observed
+    leads = np.array([0.5, 1])
+    mean = leads + 4 * (leads / 3 + (now - 1 / 3) * (1 - np.exp(-3 * leads)) / 3)
+    assert (abs(seen.mean - mean) < 4 * seen.mean_stderr).all()
+    seen.plot()
+    model = mc.CMOM(TWO, [np.maximum(RATES, 0)] * 2, symbols=[*"abc"])
+    data = mc.Events([0, 1], ["a", "b"], end=2)
+    seen = mc.forecast(model, data, horizon=2, n=3000, rng=0).observed
+    errors = abs(seen.probabilities[-1].sel(state=[*"abc"]) - linalg.expm(2 * RATES)[1])
+    assert (errors < 4 * seen.probabilities_stderr[-1]).all()
 
 
 def test_counts_are_forecast_by_draws():
