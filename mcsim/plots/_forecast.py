@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._filter_result import FilterResult
-from .._labels import plot_text
 from ..data._rows import Rows
 from ._filter import _MOST_LAYERS, _rows_of, plot_filter
 
@@ -43,9 +42,7 @@ def plot_forecast(
 
     if law._labels is not None and len(law._labels) <= _MOST_LAYERS:
         plot_filter(law, subject, ax)
-        if isinstance(past, Rows) and len(before) and not np.isnan(last := values[-1, 0]):
-            state = past.labels[int(last)] if past.labels else f"{last:g}"
-            ax.set_title(plot_text(f"seen in state {state} at time {before[-1]:g}"), loc="left")
+        ax.vlines(before[-1:], 0, 1, "black", "dashed", linewidth=1)  # The data end here.
         return ax
     levels = [0.5, *((1 + sign * band) / 2 for band in _BANDS for sign in (-1, 1))]
     fans = np.atleast_3d(law.quantile(levels).values[rows]).T

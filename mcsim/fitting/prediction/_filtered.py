@@ -192,7 +192,7 @@ def _any_density(model: StateSpace, setting: Setting, priors: Priors, scores: Sc
         held, row, total = prior.weights > 1e-60, prior.row, 0.0
         prior = prior._replace(points=prior.points[held], weights=prior.weights[held])
         for j in np.flatnonzero(~np.isnan(values[row])):
-            own, y = partial(mixed, prior, prior.given(model)._p, j), values[row, j]
+            own, y = partial(mixed, prior, prior.given(model)._p, int(j)), values[row, j]
             try:
                 found = integrators[j].score(own, y, total, rng.random())
             except (ValueError, ArithmeticError, LookupError):  # It was called off its support.

@@ -1,7 +1,7 @@
 """The law of a filtered signal at each row, given the rows before it alone."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ from ...data._events import Events
 from ...models.hidden import Timeline, timeline
 from ...oracles.filters._recursion import IndexedData, Recursion
 from ...samplers.movers._mover import Mover, Schedule
+from ...samplers.particles._branching import branching_rule
 from ...samplers.particles._feynman_kac import FeynmanKac
 from ...samplers.particles._filter import _default_job, _Job, _with_checked_step, particle_filter
 from ...samplers.particles._population import Snapshot
@@ -103,6 +104,8 @@ class _BeforeEvents(_Job):
 def _before_events(setting: Setting) -> Iterator[Prior]:
     for base, part in zip(setting.data.offsets, setting.data.split(), strict=False):
         job = _default_job(setting.model, part, setting.n, root_seed(setting.rng))
+        # Other rules change the total weight at random, which would swamp a short wait.
+        job = replace(job, rule=branching_rule("systematic", 2.0, 0.0))
         fk, result = _with_checked_step(_BeforeEvents(**vars(job)))
         line, law = fk.schedule.line, partial(_law, fk.mover)
         clouds: dict[int, Snapshot] = snapshots(result, np.ones(len(line.times), bool))

@@ -77,7 +77,7 @@ CASES = {
     "chain visits": (ILLNESS, panel(), FASTER, {}),
     "deaths": (ILLNESS, panel(exact=[2], censored={9: [0, 1]}), FASTER, {}),
     "chain events": (ILLNESS, windows(600, 3.0), FASTER, {}),
-    "misclassified": (mc.CTHMM(ILLNESS, EMISSION), panel(exact=[2]), FASTER, {}),
+    "misclassified": (mc.CTHMM(ILLNESS, EMISSION), panel(900, exact=[2]), FASTER, {}),
     "updates": (
         mc.CTHMM(TWO, [[0.9, 0.1], [0.3, 0.7]], update_rate=[1, 6]),
         windows(2, 100.0),
@@ -183,6 +183,14 @@ def test_waits_are_rescaled_and_ties_are_named():
     assert_allclose(found, [np.nan, *stats.norm.isf(np.exp([-1.0, -60.0]))])
     with pytest.warns(mc.McsimWarning, match=r"row 2.*infinite"):
         mc.residuals(poisson, mc.Events([0.0, 0.5, 0.5]))
+
+
+def test_particles_time_even_short_waits_as_the_exact_filter_does():
+    model = CASES["cmom"][0]
+    data = mc.simulate(model, like=windows(2, 60.0), rng=0)
+    exact, drawn = (mc.residuals(model, data, rng=0, **options) for options in ({}, PARTICLES))
+    assert exact.min() < -2.5
+    assert_allclose(drawn, exact, atol=4 / math.sqrt(2000))
 
 
 def test_a_density_with_no_constant_needs_draws():
