@@ -60,6 +60,8 @@ def check(
         **problem: The task, and any of the sampler's own options.
             start, end, steps: The bridge of a chain in discrete time; with `dt`, of a diffusion.
             horizon: The time up to which a `MarkovChain` or `JumpProcess` is simulated.
+            score, level: With these, the chance that such a model reaches the level.
+            start, end: With `horizon`, the bridge of such a model.
             proposal: With `horizon`, a model to be used by `importance_sample`.
             f: What to average in place of the states. For a bridge it is ``f(x, x_next, p)``, and
                 with `horizon` it is a function of an array of the last states.

@@ -15,11 +15,14 @@ from .._filter_result import label_array
 from ..models._diffusion import Diffusion
 from ..models._discrete_chain import DiscreteChain
 from ..models._gaps import one_gap
+from ..models._jump_gap import jump_gap
 from ..models._jump_process import JumpProcess
 from ..models._markov_chain import MarkovChain
+from ..models._tabulate import Hitting
 from ..models.hidden import HiddenModel, timeline
 from ..oracles.bridges._api import exact_bridge, exact_transition_density
 from ..oracles.filters._api import exact_filter
+from ..oracles.laws._hitting import exact_hitting_probability
 from ..oracles.laws._law import TruncatedLaw, exact_law
 from ..oracles.observations._observation import Data
 from ..samplers.bridges._api import bridge_expectation, transition_density
@@ -27,6 +30,7 @@ from ..samplers.bridges.joins._request import Settings
 from ..samplers.jumps._channels import JumpModel
 from ..samplers.jumps._importance import importance_sample
 from ..samplers.particles._filter import particle_filter
+from ..samplers.rare._api import hitting_probability
 from ..samplers.simulation._simulate import simulate
 from ._pairs import bridge_pairs, filter_pairs
 from ._report import Finding
@@ -198,6 +202,65 @@ def _law(
     )
 
 
+def _hitting(
+    model: JumpModel,
+    *,
+    score: Callable[..., Any],
+    level: float,
+    horizon: float | None = None,
+    avoid: Callable[..., Any] | None = None,
+    proposal: JumpModel | None = None,
+    **options: Any,
+) -> Problem:
+    Hitting(model, score, level, horizon, avoid)  # It refuses an event that makes no sense.
+    _check_proposal(model, proposal)
+    event: dict[str, Any] = {"score": score, "level": level, "horizon": horizon, "avoid": avoid}
+
+    def estimate(rng: np.random.Generator, n: int, by: JumpModel | None) -> dict[str, Estimate]:
+        found = hitting_probability(model, **event, n=n, proposal=by, rng=rng, **options)
+        return {"probability": found}
+
+    others = {"plain simulation": partial(estimate, by=model)}
+    return Problem(
+        f"the probability that the score of a {type(model).__name__} reaches {level:g}",
+        partial(estimate, by=proposal),
+        lambda: {"probability": exact_hitting_probability(model, **event)},
+        others | ({"a tuned proposal": partial(estimate, by=None)} if proposal else {}),
+        "The proposal may miss a way to the level: use a larger n, or "
+        + ("leave out proposal=" if proposal else "a score that better tells how near it is"),
+    )
+
+
+def _jump_bridge(
+    model: JumpModel,
+    *,
+    start: Any,
+    end: Any,
+    horizon: float,
+    start_time: float = 0.0,
+    **options: Any,
+) -> Problem:
+    gap: dict[str, Any] = {"start": start, "end": end, "horizon": horizon, "start_time": start_time}
+
+    def estimate(rng: np.random.Generator, n: int, **settings: Any) -> dict[str, Estimate]:
+        settings = {"grow": False, "rng": rng, "n": n, **gap, **settings}
+        return {"log_density": transition_density(model, log=True, **settings)}
+
+    guided = not options.get("guided", True)
+    return Problem(
+        f"forward-reverse estimates for {jump_gap(model, **gap)}",
+        partial(estimate, **options),
+        lambda: {"log_density": exact_transition_density(model, log=True, **gap)},
+        {
+            f"{'guided' if guided else 'unguided'} paths": partial(
+                estimate, guided=guided, grow=True
+            )
+        },
+        "Too few paths meet, or their weights are too uneven: use a larger n",
+        precision=1e-6,
+    )
+
+
 def _check_proposal(model: JumpModel, proposal: object) -> None:
     space = getattr(proposal, "_state_space", None)
     is_alike = space is not None and (space[0] is None) == (model._state_space[0] is None)
@@ -263,6 +326,8 @@ _PASSED_ON: dict[Callable[..., Problem], list[str]] = {
     _bridge: _JOIN_OPTIONS,
     _euler_bridge: ["first_step", "f", "whole_path", *_JOIN_OPTIONS],
     _law: _options(importance_sample, "times", "until"),
+    _hitting: ["tolerance", "max_jumps"],
+    _jump_bridge: ["guided", "grow"],
     _filter: ["grid", *_options(particle_filter, "after")],
 }
 
@@ -286,6 +351,10 @@ def _(model: Diffusion, options: Mapping[str, Any]) -> Callable[..., Problem]:
 def _(model: JumpProcess | MarkovChain, options: Mapping[str, Any]) -> Callable[..., Problem]:
     if "data" in options:
         return _filter
+    if "score" in options or "level" in options:
+        return _hitting
+    if "start" in options or "end" in options:
+        return _jump_bridge
     return _law
 
 

@@ -78,5 +78,5 @@ def _arguments(script: Script) -> dict[str, Any]:
             f'{{"horizon": 5.0}}, not {problem!r:.80}'
         )
     # A script that poses a bridge or a horizon may have data for some other purpose.
-    is_posed = not problem.keys().isdisjoint({"start", "horizon"})
+    is_posed = not problem.keys().isdisjoint({"start", "horizon", "score"})
     return {"model": model, "data": None if is_posed else data, **problem}

@@ -92,6 +92,21 @@ def test_jump_models_pass_with_and_without_a_proposal():
     assert mc.check(QUEUE, horizon=2.0, f=lambda y: y > 40, **QUICK).passed
 
 
+def test_a_hitting_probability_is_checked():
+    event = {"score": lambda y, p: y, "level": 12, "horizon": 2.0}
+    report = mc.check(QUEUE, **event, **QUICK)
+    assert report.passed and report.has_oracle and 0 < report.table()["truth"].iloc[0] < 1e-4
+    assert "cannot make" in mc.check(QUEUE, **event, proposal=QUEUE.replace(room=4.0)).cause
+
+
+def test_the_bridge_of_a_jump_process_is_checked():
+    report = mc.check(QUEUE, start=1, end=6, horizon=1.0, **QUICK)
+    assert report.passed and report.has_oracle
+    law = mc.exact_law(QUEUE, 1.0)
+    truth = math.log(law.expectation(lambda y: y == 6))
+    assert report.table()["truth"].iloc[0] == pytest.approx(truth)
+
+
 def test_a_proposal_that_lacks_a_jump_fails():
     report = mc.check(QUEUE, horizon=2.0, proposal=QUEUE.replace(room=4.0), **QUICK)
     assert "the proposal cannot make one of the target's jumps" in report.cause
