@@ -40,6 +40,7 @@ def plot_histogram(
         normal: Whether to add the normal density with the same mean and standard deviation, or
             the standard normal one if the errors are standardized.
         standardize: Whether to draw each estimate's error divided by its own standard error.
+            Any `bias` that the `Estimate` states is taken off first, as in its interval.
         truth_label: What the legend calls the dashed line.
         **cell: Values to select, as in ``Dataset.sel``. The cells that remain are overlaid.
 
@@ -141,8 +142,11 @@ def _shown(runs: xr.Dataset, name: str, standardize: bool) -> tuple[xr.Dataset, 
     if not standardize:
         return runs, name
     require_errors(runs, name, "standardize=True")
-    errors = (runs[name] - runs[f"{name}_truth"]) / runs[f"{name}_stderr"]
-    return runs.assign({name: errors, f"{name}_truth": 0.0}), f"({name} − truth) / standard error"
+    misses, axis = runs[name] - runs[f"{name}_truth"], f"{name} − truth"
+    if f"{name}_stated_bias" in runs:  # An interval is centred without it, and so is its coverage.
+        misses, axis = misses - runs[f"{name}_stated_bias"].fillna(0), f"{name} − bias − truth"
+    errors = misses / runs[f"{name}_stderr"]
+    return runs.assign({name: errors, f"{name}_truth": 0.0}), f"({axis}) / standard error"
 
 
 def _finite(values: xr.DataArray) -> np.ndarray:

@@ -143,3 +143,12 @@ def test_a_dimension_wins_over_a_new_option_of_its_name(ax):
 def test_a_plot_that_cannot_be_drawn_says_why(runs, options, message):
     with pytest.raises(mc.InputError, match=message):
         mc.plot_histogram(runs, "x", **options)
+
+
+def test_standardized_errors_agree_with_coverage_about_a_stated_bias(ax):
+    runs = mc.Study(lambda rng: mc.Estimate(rng.normal(-2), 1.0, bias=-2.0), truth=0.0).run(
+        50, rng=0
+    )
+    errors = mc.plot_qq(runs, "value", ax=ax, standardize=True).lines[0].get_ydata()
+    assert_allclose(errors, np.sort(runs["value"]) + 2)
+    assert np.mean(abs(errors) < 1.96) == mc.summarize(runs)["coverage"].item()
