@@ -72,7 +72,7 @@ def fit_hidden(
 
     problem, function = _problem(model, data)
     observations = count_observations(model, data)
-    counted: Params = {}
+    counted = None
     if model is chain_of(model):
         model, counted = _count_first_states(model, problem.indexed.line, fixed)
     ceiling = tie_ceiling(model, data)
@@ -95,7 +95,8 @@ def fit_hidden(
     stats = stats if search is ended else likelihood.statistics(search.params)
     _refuse_exact_match(model, data, search.params)
     uncertainty = _note_unvisited(model, space, stats, uncertainty)
-    uncertainty = dataclasses.replace(uncertainty, stderr=uncertainty.stderr | counted)
+    if counted is not None:
+        uncertainty = _with_first_states(uncertainty, *counted)
     # The history names the axes of the arrays that run over the states.
     dims = {
         p.name: p.dims for p in model._parameters() if p.dims and axis_kind(p.dims[0]) == "state"
@@ -131,8 +132,8 @@ def _problem(model: Any, data: Any) -> tuple[Problem, RateFunction | None]:
 
 def _count_first_states(
     chain: MarkovChain, line: Timeline, fixed: Fixed
-) -> tuple[MarkovChain, Params]:
-    """`chain` with the shares of the subjects' first states as `initial`, and their errors.
+) -> tuple[MarkovChain, tuple[np.ndarray, np.ndarray] | None]:
+    """`chain` with the shares of the first states as `initial`; their counts, and which may occur.
 
     The likelihood is conditional on those states, so the search would leave any law as it is.
     A law that is held is kept, and so is one whose zeros the data would overturn. So is
@@ -142,10 +143,24 @@ def _count_first_states(
     held = any(str(entry).strip().startswith("initial") for entry in entries(fixed))
     held |= line.censoring is not None and bool((line.censoring[line.anchor] >= 0).any())
     if held or counts[chain.initial == 0].any() or chain.initial.max() == 1:
-        return chain, {}
-    law = counts / counts.sum()
+        return chain, None
+    return chain.replace(initial=counts / counts.sum()), (counts, chain.initial > 0)
+
+
+def _with_first_states(
+    uncertainty: Uncertainty, counts: np.ndarray, possible: np.ndarray
+) -> Uncertainty:
+    """Add the multinomial errors of `initial`, which are independent of all the others."""
+    law, loadings = counts / counts.sum(), uncertainty.loadings
     errors = np.where(law % 1 > 0, np.sqrt(law * (1 - law) / counts.sum()), np.nan)
-    return chain.replace(initial=law), {"initial": np.where(chain.initial > 0, errors, 0.0)}
+    if loadings is not None:
+        seen = np.flatnonzero(counts)
+        own = ((np.arange(len(law)) == seen[:, None]) - law).T * np.sqrt(counts[seen])
+        wider = lambda x: np.concatenate([x, np.zeros((*x.shape[:-1], len(seen)))], axis=-1)
+        loadings = {name: wider(x) for name, x in loadings.items()}
+        loadings["initial"][:, -len(seen) :] = own / counts.sum()
+    stderr = uncertainty.stderr | {"initial": np.where(possible, errors, 0.0)}
+    return dataclasses.replace(uncertainty, stderr=stderr, loadings=loadings)
 
 
 def _refuse_exact_match(model: Any, data: Any, params: Params) -> None:

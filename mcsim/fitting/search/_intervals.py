@@ -109,7 +109,7 @@ def delta_method(fit: "Fit", function: Callable[[Any], Any]) -> Estimate:
     if not callable(function):
         raise InputError("derive takes a function of the model, such as lambda model: model.rate")
     loadings = _require_errors(fit, "a derived quantity")
-    moved = [name for name, free in fit._free.items() if free.any()]
+    moved = [name for name, free in fit._free.items() if free.any() or loadings[name].any()]
     found = function(fit.model)
     try:
         value = np.asarray(found, dtype=float)
@@ -122,7 +122,9 @@ def delta_method(fit: "Fit", function: Callable[[Any], Any]) -> Estimate:
 
     def along(k: int, step: float) -> np.ndarray:
         shifted = {name: fit.params[name] + step * loadings[name][..., k] for name in moved}
-        return at(fit._space.confine(fit.params | shifted))
+        # A chain's first states are counted, so their law has errors although the search held it.
+        counted = {name: x for name, x in shifted.items() if not fit._free[name].any()}
+        return at(fit._space.confine(fit.params | shifted) | counted)
 
     directions = range(loadings[moved[0]].shape[-1] if moved else 0)
     slopes = [(along(k, _STEP) - along(k, -_STEP)) / (2 * _STEP) for k in directions]
@@ -152,10 +154,22 @@ def with_entry(fit: "Fit", params: Params, name: str, index: tuple[int, ...], x:
         others[index[-1]] = False
         shares = np.maximum(row[others], 1e-12)
         row[others] = shares / shares.sum() * (entry_range(fit, name, index).upper - x)
-    values[index] = x
-    if isinstance(kind, Covariance):
+    if isinstance(kind, Covariance) and index:
+        values = _still_definite(values, index[0], index[1], x)
         values[index[::-1]] = x
+    values[index] = x
     return fit._space.confine(params | {name: values})
+
+
+def _still_definite(covariance: np.ndarray, i: int, j: int, x: float) -> np.ndarray:
+    """A covariance with x at (i, j): rescaled for a variance, else plus a matrix of rank one."""
+    along = np.zeros(len(covariance))
+    if i == j:
+        along[i] = math.sqrt(x / covariance[i, i]) - 1
+        return covariance * np.outer(1 + along, 1 + along)
+    change, ratio = x - covariance[i, j], (covariance[i, i] / covariance[j, j]) ** 0.25
+    along[[i, j]] = ratio, np.sign(change) / ratio
+    return covariance + abs(change) * np.outer(along, along)
 
 
 def _nudged(fit: "Fit", name: str, index: tuple[int, ...]) -> Params:

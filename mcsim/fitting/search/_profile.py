@@ -51,6 +51,7 @@ class Profile:
         self._range = entry_range(fit, name, index)
         self._points: dict[float, tuple[float, Params]] = {}
         self._unsettled: list[float] = []
+        self._refusals: dict[float, str] = {}
         self._choose_method()
         self._top = self._points[self.estimate][0]
         if values is None:
@@ -82,6 +83,11 @@ class Profile:
         self._report()
         if math.isinf(lower) or math.isinf(upper):
             warn(f"the data set no limit to {self.name} on one side, as far as it was followed")
+        for end in (x for x in (lower, upper) if x in self._refusals and x not in self._range):
+            warn(
+                f"the interval stops at {self.name} = {end:.4g} only because no fit could start "
+                f"there ({self._refusals[end]}). If its range ends there, say so in bounds="
+            )
         return lower, upper
 
     def table(self) -> "pd.DataFrame":
@@ -157,10 +163,10 @@ class Profile:
             start = with_entry(self._fit, start, *self._place, x)
             try:
                 found = self._refit(start, self._options)
-            except InputError:
+            except InputError as error:
                 if not known:
                     raise
-                self._points[x] = -math.inf, start
+                self._points[x], self._refusals[x] = (-math.inf, start), str(error)
             else:
                 self._points[x] = found.log_likelihood, found.params
                 self._unsettled += [x] * (not found.converged)

@@ -148,8 +148,8 @@ class Space:
         values = {}
         for name, start in self._values.items():
             value = np.asarray(params.get(name, start), dtype=float)
-            if not isinstance(self.kinds[name], Probabilities):
-                value = np.clip(value, self.lower[name], self.upper[name])
+            is_law = isinstance(self.kinds[name], Probabilities)
+            value = np.clip(value, self.lower[name], math.inf if is_law else self.upper[name])
             values[name] = np.where(self.free[name], value, start)
         for name, chart, _ in self._charts:
             if isinstance(chart, Simplex):

@@ -93,6 +93,35 @@ def test_a_probability_stays_between_zero_and_one():
     assert stats.binom.logpmf(3, 20, 0.15) - falls == pytest.approx(Z * Z / 2, abs=1e-3)
 
 
+def test_the_profile_of_a_covariance_passes_a_high_correlation():
+    chain = mc.LinearChain(np.zeros((2, 2)), [[1, 0.97], [0.97, 1]])
+    x = np.random.default_rng(0).multivariate_normal([0, 0], chain.covariance, 31)
+    fit = mc.fit(chain, mc.Series(x, dt=1.0), method="direct", fixed=["matrix", "offset"])
+    fall = lambda ratio: 30 * (math.log(ratio) + 1 / ratio - 1) - Z**2
+    ratios = np.array([optimize.brentq(fall, 0.1, 1), optimize.brentq(fall, 1, 10)])
+    expected = np.mean(x[1:, 0] ** 2) * ratios
+    assert fit.profile("covariance[0, 0]").interval() == pytest.approx(expected, rel=1e-3)
+    assert fit.profile("covariance[0, 1]").interval() == pytest.approx(expected, rel=0.15)
+
+
+def test_a_derived_quantity_has_the_error_of_the_counted_first_states():
+    values = [0, 0] * 20 + [0, 1] * 10 + [1, 1] * 6 + [1, 0] * 4
+    visits = mc.Visits([0, 1] * 40, values, subjects=np.arange(40).repeat(2))
+    fit = mc.fit(mc.MarkovChain([[0, 1], [1, 0]]), visits)
+    assert fit.derive(lambda model: model.initial[1]).stderr == pytest.approx((3 / 16 / 40) ** 0.5)
+    later = fit.derive(lambda model: mc.exact_law(model, 1.0)[1])  # A share of 16 in 40.
+    assert later.stderr == pytest.approx((0.4 * 0.6 / 40) ** 0.5, rel=1e-2)
+
+
+def test_a_probability_on_its_bound_does_not_stop_other_quantities():
+    chain = mc.MarkovChain([[0, 0.3], [0, 0]], initial=0)
+    visits = mc.simulate(mc.CTHMM(chain, [[0.8, 0.2], [0, 1]]), times=np.arange(6), n=40, rng=0)
+    fit = mc.fit(mc.CTHMM(chain, [[0.8, 0.2], [0.1, 0.9]]), visits)
+    assert "emission[1, 0]" in fit.boundary
+    rate = fit.derive(lambda model: model.signal.rates[0, 1])
+    assert rate.stderr == pytest.approx(fit.stderr["rates"][0, 1])
+
+
 def test_what_cannot_be_answered_is_refused(ou):
     held = mc.fit(CHAIN, mc.Series(PATH, dt=DT), method="direct", fixed="mean", stderr=False)
     for call, message in [
