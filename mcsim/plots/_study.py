@@ -114,6 +114,8 @@ def plot_coverage(
     require_errors(runs, name, "a coverage")
     if not 0 < finite("level", level) < 1:
         raise InputError(f"level must lie between 0 and 1, not {level!r}")
+    if over in runs.dims and runs[over].dtype.kind in "iuf":
+        runs = runs.sortby(over)
     levels = np.union1d(_LEVELS, level) if over is None else [level]
 
     def draw(ax: "Axes", layers: list[Layer]) -> None:

@@ -34,6 +34,10 @@ def as_frame(table: object) -> pd.DataFrame:
         values = as_frame(xr.DataArray(table.value, name=name))
         return values.assign(**{f"{name}_stderr": np.ravel(table.stderr)})
     if isinstance(table, xr.DataArray) and table.ndim:
+        for dim in table.dims:  # An index of pandas would turn the label None into NaN.
+            if table[dim].dtype == object and any(x is None for x in table[dim].values):
+                named = ["None" if x is None else x for x in table[dim].values]
+                table = table.assign_coords({dim: pd.Index(named, object, tupleize_cols=False)})
         return table.to_series().to_frame("value" if table.name is None else table.name)
     if not isinstance(table, pd.DataFrame | pd.Series):
         raise InputError(
@@ -85,7 +89,8 @@ def laid_out(
 
     def header(key: Any) -> str:
         own = headers.get(key, headers.get(str(key).removesuffix(" (label)")))
-        return str(key) if own is None else Markup(own)
+        text = str(float(f"{key:.14g}")) if isinstance(key, float) else str(key)
+        return text if own is None else Markup(own)
 
     if rows is None and columns is None and values is None:
         if not paired:
@@ -97,7 +102,9 @@ def laid_out(
     ]
     if rows is None:
         down = [title for title in levels if title not in across]
-    labels = lambda names, i: tuple(named[name][i] for name in names)
+    # Two NaNs are the same key only if they are the same object.
+    one_nan = lambda x: np.nan if isinstance(x, float) and np.isnan(x) else x
+    labels = lambda names, i: tuple(one_nan(named[name][i]) for name in names)
     row_labels = [labels(down, i) if down or across else (i,) for i in range(len(table))]
     places: dict[tuple[Hashable, ...], dict[tuple[Hashable, ...], int]] = {}
     for i, label in enumerate(row_labels):
@@ -107,21 +114,28 @@ def laid_out(
                 f"two rows of the table would go into one cell; they differ in {differ[0]}. "
                 "Name that in rows or columns too, or select one of its values first"
             )
-    order = list(dict.fromkeys(row_labels))
+    order = _nested(row_labels)
     result = [Column((header(n),), [label[k] for label in order]) for k, n in enumerate(down)]
-    for label, place in places.items():
+    for label in _nested(places):
         for value in shown:
             title = [", ", header(value)] if len(shown) > 1 or not across else []
             for name, x in zip(across, label, strict=True):
                 speaks_for_itself = x in headers or (isinstance(x, str) and name not in headers)
                 title += [", ", *(() if speaks_for_itself else (header(name), " = ")), header(x)]
             cells = [
-                [named[key][place[row]] if row in place else None for row in order]
+                [named[key][places[label][row]] if row in places[label] else None for row in order]
                 for key in (value, f"{value}_stderr")
                 if key in named
             ]
             result.append(Column(tuple(title[1:]), *cells))
     return result
+
+
+def _nested(labels: Iterable[tuple[Hashable, ...]]) -> list[tuple[Hashable, ...]]:
+    """The distinct labels, grouped by their first entry, then their second, and else as given."""
+    distinct = list(dict.fromkeys(labels))
+    first = {x[: k + 1]: i for i, x in reversed([*enumerate(distinct)]) for k in range(len(x))}
+    return sorted(distinct, key=lambda x: [first[x[: k + 1]] for k in range(len(x))])
 
 
 def _known(option: str, names: Names, known: Mapping[str, object]) -> list[str]:

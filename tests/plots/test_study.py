@@ -152,3 +152,10 @@ def test_standardized_errors_agree_with_coverage_about_a_stated_bias(ax):
     errors = mc.plot_qq(runs, "value", ax=ax, standardize=True).lines[0].get_ydata()
     assert_allclose(errors, np.sort(runs["value"]) + 2)
     assert np.mean(abs(errors) < 1.96) == mc.summarize(runs)["coverage"].item()
+
+
+def test_coverage_is_joined_in_the_order_of_the_sizes(ax):
+    trial = lambda rng, n: mc.Estimate(rng.normal(), 1.0 if n == 4 else 0.0)
+    runs = mc.Study(trial, grid={"n": [64, 4, 16]}, truth=0.0).run(10, rng=0)
+    sizes, shares = mc.plot_coverage(runs, "value", over="n", ax=ax).lines[0].get_data()
+    assert list(sizes) == [4, 16, 64] and shares[0] > shares[1] == 0

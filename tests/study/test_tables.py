@@ -4,6 +4,7 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from markdown_it import MarkdownIt
 
 import mcsim as mc
@@ -108,3 +109,11 @@ def test_the_slopes_of_several_cells_are_a_table(runs):
 def test_a_layout_that_would_lose_or_invent_cells_is_refused(runs, layout, message):
     with pytest.raises(mc.InputError, match=message):
         mc.format_table(mc.summarize(runs), **layout)
+
+
+def test_a_pivot_groups_its_labels_and_prints_them_as_they_were_meant():
+    coords = {"n": [9, 4], "rule": pd.Index([None, "b"], object), "h": [0.1 + 0.2, np.nan]}
+    table = xr.DataArray(np.arange(8).reshape(2, 2, 2), coords, list(coords))
+    text = mc.format_table(table, "csv", rows=["rule", "n"], columns="h")
+    expected = ["rule,n,h = 0.3,h = nan", "None,9,0,1", "None,4,4,5", "b,9,2,3", "b,4,6,7"]
+    assert text.splitlines() == expected
