@@ -19,7 +19,10 @@ def plot_profile(
     from scipy.interpolate import CubicSpline
 
     ax = ax or pyplot.subplots(layout="constrained")[1]
-    known = np.isfinite(profile.log_likelihood)
+    known, away = np.isfinite(profile.log_likelihood), profile.values - profile.estimate
+    for side, end in zip((-1, 1), ends, strict=True):
+        if np.isinf(end):  # That side was followed so far that the maximum would not show.
+            known &= side * away <= 10 * np.sort(np.abs(away))[:5].max()
     x, fall = profile.values[known], profile.log_likelihood[known] - profile.log_likelihood.max()
     ax.plot(x, fall, "o", color="C0", markersize=4)
     # The points that close in on an end would make a spline swing.

@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 #: The distances from the maximum, in standard errors, at which a profile is first drawn.
 _MARKS = (0.6, 1.2, 1.8, 2.4)
 _MOST_FITS = 25
+#: A profile is followed for this many standard errors. Far beyond, rounding would make it fall.
+_FARTHEST = 1e4
 #: Noise of this size in a log-likelihood moves the end of a 95% interval by 4% of its reach.
 _NOISY = 0.15
 
@@ -82,7 +84,8 @@ class Profile:
         lower, upper = (self._seek(side, z, tolerance) for side in (-1, 1))
         self._report()
         if math.isinf(lower) or math.isinf(upper):
-            warn(f"the data set no limit to {self.name} on one side, as far as it was followed")
+            sides = "either" if lower == -upper else "one"
+            warn(f"the data set no limit to {self.name} on {sides} side, as far as it was followed")
         for end in (x for x in (lower, upper) if x in self._refusals and x not in self._range):
             warn(
                 f"the interval stops at {self.name} = {end:.4g} only because no fit could start "
@@ -217,14 +220,14 @@ class Profile:
 
     def _farther(self, side: int, z: float, last: float, distance: float) -> float:
         name, index = self._place
-        gone = abs(last - self.estimate)
+        gone, error = abs(last - self.estimate), float(np.asarray(self._fit.stderr[name])[index])
+        size = np.abs(self._fit.params[name]).max() or 1.0
         if gone:
             step = gone * (min(1.05 * z / max(distance, 1e-9), 3) - 1)
         else:
-            step = z * float(np.asarray(self._fit.stderr[name])[index])
-            step = step if step > 0 else 0.05 * (np.abs(self._fit.params[name]).max() or 1.0)
-        room = _room(self._range, last, side)
-        if room <= 1e-6 * gone:
+            step = z * error if error > 0 else 0.05 * size
+        room, unit = _room(self._range, last, side), error if error > 0 else max(size, 1.0)
+        if room <= 1e-6 * gone or gone > _FARTHEST * unit:
             return last
         return last + side * min(step, 0.8 * room)
 

@@ -122,6 +122,15 @@ def test_a_probability_on_its_bound_does_not_stop_other_quantities():
     assert rate.stderr == pytest.approx(fit.stderr["rates"][0, 1])
 
 
+def test_a_level_profile_is_not_followed_until_rounding_ends_it():
+    walk = mc.Series(np.random.default_rng(0).normal(size=40).cumsum(), dt=DT)
+    profile = mc.fit(CHAIN, walk, method="direct").profile("mean")
+    with pytest.warns(mc.McsimWarning, match="no limit"):
+        assert profile.interval(0.999) == (-math.inf, math.inf)
+        assert np.ptp(profile.plot(level=0.999).get_xlim()) < 1e3
+    assert np.abs(profile.values).max() < 1e7
+
+
 def test_what_cannot_be_answered_is_refused(ou):
     held = mc.fit(CHAIN, mc.Series(PATH, dt=DT), method="direct", fixed="mean", stderr=False)
     for call, message in [
