@@ -16,7 +16,7 @@ def plot_profile(
 ) -> "Axes":
     """Draw the fall from the maximum, which is z²/2 at the `ends` of the interval at `level`."""
     from matplotlib import pyplot
-    from scipy.interpolate import CubicSpline
+    from scipy.interpolate import PchipInterpolator
 
     ax = ax or pyplot.subplots(layout="constrained")[1]
     known, away = np.isfinite(profile.log_likelihood), profile.values - profile.estimate
@@ -25,11 +25,11 @@ def plot_profile(
             known &= side * away <= 10 * np.sort(np.abs(away))[:5].max()
     x, fall = profile.values[known], profile.log_likelihood[known] - profile.log_likelihood.max()
     ax.plot(x, fall, "o", color="C0", markersize=4)
-    # The points that close in on an end would make a spline swing.
+    # The points that close in on an end would put a kink in the curve.
     apart = np.diff(x, prepend=-np.inf) > 1e-2 * np.ptp(x)
     if apart.sum() > 1 and not profile.noise:
         dense = np.linspace(x[0], x[-1], 200)
-        ax.plot(dense, CubicSpline(x[apart], fall[apart])(dense), color="C0")
+        ax.plot(dense, PchipInterpolator(x[apart], fall[apart])(dense), color="C0")
     ax.axhline(-z * z / 2, color="black", label="likelihood-ratio limit", **DASHED)
     ax.axvspan(*np.clip(ends, x[0], x[-1]), alpha=0.12, label=f"{100 * level:g}% interval")
     ax.set(xlabel=plot_text(profile.name), ylabel="profile log-likelihood, less its maximum")
