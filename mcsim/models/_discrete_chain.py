@@ -15,7 +15,7 @@ from .._jit._params import FrozenParams, pack
 from .._jit._vector_math import exp, log
 from ._alignment import aligned
 from ._description import Constraint, Declared, Labels, Model, Positive, Real, reference_values
-from ._initial_law import InitialLaw
+from ._initial_law import InitialLaw, frozen_law
 from ._stored_law import law_as_data, law_from_data
 from ._validation import check_function, try_call
 
@@ -230,20 +230,18 @@ class MeanReverting(NamedChain):
         return self.params.get("gamma", 0.0)
 
     def _stationary(self) -> object:
-        from scipy import stats
-
         pull = self.rate * self.dt
         if not 0 < pull < 2:
             raise InputError(f"a stationary chain needs 0 < rate·dt < 2, but rate·dt is {pull:.6g}")
         variance = self.sigma**2 * self.dt / (pull * (2 - pull))
         if self.gamma == 0:
-            return stats.norm(self.mean, math.sqrt(variance))
+            return frozen_law("norm", self.mean, math.sqrt(variance))
         if self.gamma != 0.5 or self.mean <= 0:
             raise InputError(
                 "the stationary law of a CIRChain is known for gamma = 0, and for gamma = 0.5 with "
                 "a positive mean; give this one a state or a SciPy distribution as initial"
             )
-        return stats.gamma(self.mean / variance, scale=variance)
+        return frozen_law("gamma", self.mean / variance, scale=variance)
 
     @property
     def _linear_step(self) -> LinearStep | None:

@@ -1,5 +1,7 @@
 """The initial law of a signal with real states, in one form whichever way the user gave it."""
 
+import copy
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -52,6 +54,23 @@ class InitialLaw:
             fixed = isinstance(part, float)
             states[:, axis] = part if fixed else part.rvs(size=n, random_state=rng)
         return states
+
+
+def frozen_law(name: str, *args: float, **kwds: float) -> Any:
+    """``scipy.stats.<name>(*args, **kwds)``, for a family whose shapes do not move its support.
+
+    SciPy builds the family anew for each law, which can take longer than a small filter does.
+    """
+    law = copy.copy(_example(name, len(args)))
+    law.args, law.kwds = args, kwds
+    return law
+
+
+@cache
+def _example(name: str, arguments: int) -> Any:
+    from scipy import stats
+
+    return getattr(stats, name)(*[1.0] * arguments)
 
 
 def _marginal(part: Any) -> Any:
