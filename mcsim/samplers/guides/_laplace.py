@@ -21,8 +21,9 @@ import numpy as np
 from numpy.random import Generator
 
 from ..._jit._arguments import borrow
-from ..._jit._compile import compiled, jit
+from ..._jit._compile import jit
 from ..._limits import check_limit
+from .._reuse import reused
 from ..movers._mover import LOG_WEIGHT, STATE, Schedule
 from ..potentials._potential import Weights
 from ._gaussians import (
@@ -171,7 +172,7 @@ def fit_path(
         return misfit / max(examined, 1)
 
     with np.errstate(all="ignore"):
-        return float(compiled(fit)(path, inputs, np.random.default_rng(0)))
+        return float(reused(fit)(path, inputs, np.random.default_rng(0)))
 
 
 @_small

@@ -58,8 +58,9 @@ class DiscreteMover:
         if steps.sum() > _MOST_STEPS:
             raise InputError(f"these data span {steps.sum():.2g} steps of dt = {chain.dt:g}")
         # Trying the functions at one state gives a clearer error than compiling them would.
-        self._try_step(first[0])
-        weights.values_at(chain._one_state(), 0)
+        if normals is paired_normals:  # A guide's kernel comes after the plain one.
+            self._try_step(first[0])
+            weights.values_at(chain._one_state(), 0)
         p = chain._p
 
         def inputs(size: int) -> _Inputs:

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._jit._arguments import borrow
-from ..._jit._compile import compiled, jit
+from ..._jit._compile import jit
 from ..._jit._reductions import dot, largest
 from ..._jit._vector_math import _bits, _from_bits, _polynomial
 from .._normals import draw_words, fill_uniform
+from .._reuse import reused
 from ..movers._mover import LOG_WEIGHT, STATE
 from ._branching import SLACK, Rule, choose_offspring, is_due, list_parents
 from ._genealogy import LARGEST_DRIFT, PATIENCE, drift, regroup
@@ -102,7 +103,7 @@ def particle_loop(advance: Callable[..., None]) -> Callable[..., None]:
                 _summarize(island, discrete, summaries[row - first_row])
                 row += 1
 
-    return compiled(loop, fastmath={"contract"})
+    return reused(loop, fastmath={"contract"})
 
 
 @jit
