@@ -73,6 +73,7 @@ class ParticleLikelihood:
         max_step: The longest step that the user allows.
         step: The one in use, so that the likelihood does not jump with a diffusion's default.
         anchor: The parameters from whose guide all the others start.
+        unguided: The number of particles beyond which guiding is tried.
     """
 
     model: HiddenModel | MarkovChain
@@ -84,6 +85,7 @@ class ParticleLikelihood:
     max_step: float | None
     step: float | None
     anchor: Params
+    unguided: int = _GUIDING_COST
 
     @classmethod
     def of(
@@ -115,7 +117,7 @@ class ParticleLikelihood:
 
     def sharper(self, factor: float, params: Params, rng: np.random.Generator) -> Self:
         wanted = self.n * factor
-        if self.guided is None and factor > 1 and (wanted > _GUIDING_COST or self.n == self.most):
+        if self.guided is None and factor > 1 and (wanted > self.unguided or self.n == self.most):
             guided = replace(self, guided=True, anchor=params)
             try:
                 found = variance(guided, params, rng)

@@ -14,12 +14,11 @@ from ..._errors import InputError
 from ..particles._likelihood import Likelihood, seeds, sharpened, variance
 from ..particles._search import SurfaceSearch
 from ._prior import Prior
+from ._proposal import Proposal
 
 #: The variance of the log-likelihood to aim at, and the most that is let pass. Less than the usual
 #: one or two suits proposals that are accepted often, and leaves room for harder points.
 _VARIANCE, _MOST_VARIANCE = 0.4, 0.7
-#: The independent proposal is Student's, with these degrees of freedom and this scale.
-_DF, _WIDER = 5.0, 1.05
 #: The shares of the warm-up after which the proposals and the particles are chosen again.
 _REVIEWS = (0.2, 0.5, 1.0)
 _MOST_ROUNDS = 40
@@ -76,8 +75,11 @@ class Chain:
     refusal: str = ""
     noise: float = 0.0
     _point: np.ndarray = field(init=False)
+    _proposal: Proposal = field(init=False)
     _height: float = -math.inf
     _seen: list[np.ndarray] = field(default_factory=list)
+    #: Each point that the warm-up has proposed, followed by its log density.
+    _tried: list[np.ndarray] = field(default_factory=list)
     #: For the walk and the independent proposal: the squared distance moved, and the tries.
     _moved: np.ndarray = field(default_factory=lambda: np.zeros((2, 2)))
 
@@ -97,6 +99,7 @@ class Chain:
 
     def _begin(self) -> None:
         self._point, self.scale = self.centre, 2.0 / math.sqrt(len(self.centre))
+        self._proposal = Proposal(self.centre, self.root)
         if self.likelihood.n:  # The way to the mode may have needed more of them than it does.
             params = self.prior.params(self.centre)
             share = variance(self.likelihood, params, self.rng) / _VARIANCE
@@ -108,25 +111,22 @@ class Chain:
 
     def _step(self) -> None:
         rng, d = self.rng, len(self.centre)
-        z, leap = rng.standard_normal(d), rng.random() < self.independent
-        if leap:
-            here = np.linalg.solve(self.root, self._point - self.centre) / _WIDER
-            z /= math.sqrt(rng.chisquare(_DF) / _DF)
-            point, distance = (
-                self.centre + _WIDER * self.root @ z,
-                _WIDER**2 * (z - here) @ (z - here),
-            )
-            correction = (_DF + d) / 2 * math.log((_DF + z @ z) / (_DF + here @ here))
+        if leap := rng.random() < self.independent:
+            point = self._proposal.draw(rng)
+            here, there = self._proposal.log_density(np.array([self._point, point]))
+            correction = here - there
         else:
-            point, distance = self._point + self.scale * self.root @ z, self.scale**2 * z @ z
-            correction = 0.0
+            point, correction = self._point + self.scale * self.root @ rng.standard_normal(d), 0.0
+        move = point - self._point
         height = self._log_posterior(point)
         chance = math.exp(min(height - self._height + correction, 0)) if height > -math.inf else 0.0
         if rng.random() < chance:
             self._point, self._height = point, height
             self.accepted += self.steps >= self.warmup
         if self.steps < self.warmup:
-            self._moved[int(leap)] += chance * min(float(distance), 10 * d), 1
+            self._tried.append(np.append(point, height))
+            distance = np.square(np.linalg.solve(self.root, move)).sum()
+            self._moved[int(leap)] += chance * min(distance, 10 * d), 1
             if not leap:
                 wanted = (0.25 + 0.15 / d) * math.exp(-(min(self.noise, 1) ** 2) / 2)
                 self.scale *= math.exp((chance - wanted) / math.sqrt(4 + self._moved[0, 1]))
@@ -154,10 +154,13 @@ class Chain:
             float(np.clip(self.scale, 1 / d**0.5, 3 / d**0.5)),
             0 * self._moved,
         )
+        tried = np.array(self._tried)
+        self._proposal = Proposal(self.centre, self.root).fitted(tried[:, :-1], tried[:, -1])
         if self.steps < self.warmup:
             self._choose_particles(self._point)
         else:
-            self.independent, self._seen = 0.8 if leap > walk else 0.2, []
+            self.independent = 0.9 if leap > 2 * walk else 0.8 if leap > walk else 0.2
+            self._seen, self._tried = [], []
 
     def _choose_particles(self, point: np.ndarray) -> None:
         """Raise their number until the noise at `point` is small enough. The chain is there."""

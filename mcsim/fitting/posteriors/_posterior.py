@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import joblib
@@ -18,6 +19,7 @@ from ..._threads import single_threaded, worker_count
 from ..._version import __version__
 from ...models._description import Model
 from ...oracles.observations._observation import Data
+from ...samplers._reuse import fixed_functions
 from ..exact._fit import axis_names
 from ..particles._likelihood import Likelihood, ParticleLikelihood, quietly
 from ._chain import Chain, Mode, find_mode
@@ -161,14 +163,15 @@ def _likelihood(
     if method == "particles" or (method == "auto" and (asked or not is_cheap(model))):
         if needs_no_filter(model):
             raise InputError(f"a {type(model).__name__} that is seen directly has no filter")
-        return ParticleLikelihood.of(model, data, n, guided, max_step)
+        # Any noise makes a chain stick, so a guide is tried before particles are added.
+        return replace(ParticleLikelihood.of(model, data, n, guided, max_step), unguided=0)
     if asked:
         raise InputError(f"n=, guided= and max_step= are for particles, not for method={method!r}")
     return ExactLikelihood(model, data, steps)
 
 
 def _in_worker(in_force: dict[str, int], task: Callable[..., T], *arguments: Any) -> T:
-    with limits(**in_force), single_threaded(), quietly():
+    with limits(**in_force), single_threaded(), quietly(), fixed_functions():
         return task(*arguments)
 
 
