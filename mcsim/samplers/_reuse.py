@@ -58,7 +58,7 @@ def _outline(value: Any) -> Hashable:
     if isinstance(value, tuple | list):
         return type(value), *map(_outline, value)
     if isinstance(value, np.ndarray | np.generic) and not value.dtype.hasobject:
-        return type(value), value.dtype, value.shape, value.tobytes()
+        return repr(type(value)), value.dtype, value.shape, value.tobytes()
     if isinstance(value, int | float | str | None):
         return repr(value)
     if isinstance(value, type | ModuleType | BuiltinFunctionType | np.ufunc) or is_jitted(value):
