@@ -75,8 +75,8 @@ class SmootherResult(FilterResult):
         del vars(result)["log_predictive"]  # A guided filter finds it only when it is asked for.
         return result
 
-    @cached_property
-    def log_predictive(self) -> np.ndarray:  # type: ignore[override]
+    @cached_property  # type: ignore[misc]
+    def log_predictive(self) -> np.ndarray:
         """The filter's log density of each row, given those before it."""
         return self._filtered.log_predictive
 
