@@ -5,6 +5,7 @@ A far end has a tiny probability, so every error here is held below a share of t
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from functools import reduce
 from itertools import product
 from typing import Any, NamedTuple
@@ -25,6 +26,8 @@ _TOLERANCE = 1e-10
 #: The log of a probability that floating point cannot tell from zero.
 _NOTHING = -745.0
 _FIRST_STATES, _MOST_STATES = 256, 300_000
+#: A long way round to the end is looked for among at least so many states.
+_SCOUTED = 20_000
 #: So few states are cheaper by dense matrices, once the fastest makes this many jumps.
 _DENSE_STATES, _STIFF = 500, 1e5
 #: The integrator's error is absolute, so the law is scaled up until the end has this much of it.
@@ -59,6 +62,7 @@ class _Corridor(Truncation):
         )
         self._rising = signs[(signs @ jumps.T >= 0).all(axis=1)]
         self._ceiling, self._start = self._rising @ gap.end, gap.start
+        self._process, self._gap = process, gap
         unbounded = np.array(np.inf)
         super().__init__(
             process.replace(initial=gap.shown(gap.start)), -unbounded, unbounded, gap.probes
@@ -77,6 +81,31 @@ class _Corridor(Truncation):
         return _Graph(
             states, leads.reshape(len(states), -1), self._index.get(tuple(end.tolist()), -1)
         )
+
+    def around(self, inner: np.ndarray) -> "_Corridor | None":
+        """A longer corridor, if it has a state beyond this one that jumps into the `inner` states.
+
+        A stock that is refilled once it has run out comes back so. Two truncations that both stop
+        short of that state agree with each other, and both are wrong.
+        """
+        sources = (inner[:, None] - self._jumps).reshape(-1, inner.shape[1])
+        after_start = ((sources - self._start) @ self._rising.T >= 0).all(axis=1)
+        doors = set()
+        for row, state in enumerate(map(tuple, sources.tolist())):
+            if after_start[row] and state not in self._index:
+                with suppress(InputError, LookupError, ArithmeticError, ValueError):  # No state.
+                    rates = self._rates(self._probes, sources[row : row + 1])
+                    if rates[:, 0, row % len(self._jumps)].any():
+                        doors.add(state)
+        if not doors:
+            return None
+        scout = _Corridor(self._process, self._gap)
+        with suppress(InputError):  # The rates need not be valid where no path goes.
+            while len(scout._index) < max(_SCOUTED, 2 * len(self._index)) and not scout.complete:
+                scout.grow(len(scout._index) + _FIRST_STATES)
+                if not scout._index.keys().isdisjoint(doors):
+                    return scout
+        return None
 
 
 class JumpKernel:
@@ -120,6 +149,10 @@ class JumpKernel:
             size = min(max(3 * size, _FIRST_STATES), _MOST_STATES)
             self._graphs = [*self._graphs[-1:], self._corridor.graph(size, gap.end)]
             before, (value, lost) = value, self._solve(self._graphs[-1])
+            agreed = abs(value - before) < _TOLERANCE and lost > value + math.log(_TOLERANCE)
+            if agreed and (longer := self._corridor.around(self._graphs[0].states)):
+                self._corridor, self._graphs = longer, [self._graphs[-1], longer.graph(0, gap.end)]
+                before, (value, lost) = math.nan, self._solve(self._graphs[-1])
         return value
 
     def reported(self) -> float:

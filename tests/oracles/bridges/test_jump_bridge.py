@@ -78,3 +78,12 @@ def test_too_many_states_are_refused(monkeypatch):
     case = cases.CASES["four species"]
     with pytest.raises(mc.LimitError, match="transition_density"):
         mc.exact_transition_density(case.model, **case.bridge)
+
+
+def test_a_way_back_that_lies_beyond_two_truncations():
+    stock = mc.JumpProcess([-1, 1000], lambda t, y, p: (1000.0 * (y > 0), 50.0 * (y == 0)))
+    rates = np.diag([1000.0] * 1000, -1)
+    rates[0, 1000] = 50.0
+    law = linalg.expm(rates - np.diag(rates.sum(axis=1)))[1000]
+    found = log_probability(stock, start=1000, end=990, horizon=1.0)
+    assert found == pytest.approx(math.log(law[990]), abs=1e-8)
