@@ -163,7 +163,7 @@ def read_visits(
     path: Source,
     *,
     time: Choice = None,
-    value: Choice = None,
+    value: Choice | Choices = None,
     subject: Choice = None,
     covariates: Choices = None,
     exact: Any = (),
@@ -176,7 +176,8 @@ def read_visits(
     """Read the states seen at visits from a table, as `read_series` reads samples.
 
     Args:
-        value: The column of states. By default it is found.
+        value: The column of states. By default it is found. For a state with several counts, as
+            that of a `JumpProcess`, list their columns in the order of its coordinates.
         exact: The states whose entry is timed exactly, as the file spells them.
         censored: As in `Visits`, spelt as in the file.
         labels: The states in order. By default they are those in the file, sorted, so that a
@@ -194,7 +195,12 @@ def read_visits(
         roles = visit_roles(table, time, value, subject, covariates)
         selection = Selection(table, roles, Visits, time_unit, sort)
         sets = censored_sets(censored)
-        if labels is None:
+        states: Any
+        if roles.further:
+            if sets or labels is not None or np.size(exact):
+                raise InputError("exact, censored and labels are for one column of states")
+            states = selection.coordinates()
+        elif labels is None:
             states, labels = selection.states(None)
             members = [match_label(s, labels or ()) for each in sets.values() for s in each]
             if labels is not None and not set(members) <= set(labels):

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -32,6 +32,8 @@ class Roles:
     #: Unless a subject was named or ruled out, the unused columns, any of which might hold one.
     spare: tuple[int, ...] = ()
     covariates: tuple[int, ...] = ()
+    #: The columns of a state's coordinates after the first, which is `value`.
+    further: tuple[int, ...] = ()
 
 
 def series_roles(
@@ -61,7 +63,7 @@ def event_roles(
 
 
 def visit_roles(
-    table: Table, time: Choice, value: Choice, subject: Choice, covariates: Choices
+    table: Table, time: Choice, value: Choice | Choices, subject: Choice, covariates: Choices
 ) -> Roles:
     """The columns of visits. Without names, three columns are the subject, time and state."""
     if (
@@ -70,11 +72,26 @@ def visit_roles(
         and (time, value, subject, covariates) == (None,) * 4
     ):
         return Roles([1], 2, 0)
-    find = _Finder(table, time, value, subject, covariates)
+    chosen = _listed(table, value)
+    further = tuple(table.find("value", name) for name in chosen[1:])
+    find = _Finder(table, time, chosen[0] if chosen else None, subject, covariates, further)
     find.subject_by_name()
     find.time(required=True)
     find.value(_names.STATE, lambda index: True)
-    return find.roles()
+    return replace(find.roles(), further=further)
+
+
+def _listed(table: Table, columns: Choice | Choices) -> list[str | int]:
+    """The names or numbers in a choice of any number of columns."""
+    if isinstance(columns, str):
+        return [columns] if columns in table.names else [*columns.split(",")]
+    return (
+        []
+        if columns is None
+        else [columns]
+        if isinstance(columns, int | np.integer)
+        else [*columns]
+    )
 
 
 def holds_counts(table: Table, time: Choice, value: Choice, subject: Choice) -> bool:
@@ -107,7 +124,13 @@ class _Finder:
     """Hands out each column once. What the user chose is taken first."""
 
     def __init__(
-        self, table: Table, time: Choice, value: Choice, subject: Choice, covariates: Choices = None
+        self,
+        table: Table,
+        time: Choice,
+        value: Choice,
+        subject: Choice,
+        covariates: Choices = None,
+        further: Sequence[int] = (),
     ) -> None:
         self._table = table
         self._open = {"time": time is None, "subject": subject is None}
@@ -116,12 +139,10 @@ class _Finder:
         self._subject = (
             None if subject is None or subject is False else table.find("subject", subject)
         )
-        taken = [index for index in (*self.times, self._value, self._subject) if index is not None]
+        taken = [i for i in (*self.times, self._value, *further, self._subject) if i is not None]
         if len(set(taken)) < len(taken):
             raise InputError("the time, the value and the subject must be different columns")
-        if isinstance(covariates, str):
-            covariates = [covariates] if covariates in table.names else covariates.split(",")
-        chosen = (table.find("covariates", name) for name in covariates or ())
+        chosen = (table.find("covariates", name) for name in _listed(table, covariates or None))
         self._covariates = tuple(dict.fromkeys(chosen))
         taken += self._covariates
         self.free = [

@@ -44,7 +44,7 @@ class Selection:
             roles.subject is None or len(set(ids := table.sample(roles.subject))) > len(ids) / 2
         )
         self._labels = label_columns(table, roles.spare) if unsure else []
-        wanted = list(dict.fromkeys([*wanted, *self._labels, *roles.covariates]))
+        wanted = list(dict.fromkeys([*wanted, *self._labels, *roles.covariates, *roles.further]))
         alone = roles.time if roles.subject is None and not sort else ()
         self._columns = dict(zip(wanted, table.read(wanted, alone), strict=True))
         self._lines = self._columns[wanted[0]].lines
@@ -80,6 +80,17 @@ class Selection:
             raise InputError(f"column {column.name} has no values; see {option('value')}")
         warn_of_codes(column, values)
         return values[self._order]
+
+    def coordinates(self) -> pd.DataFrame:
+        """The values in several columns, as numbers under those columns' names."""
+        columns = [self._value_column(), *(self._columns[i] for i in self._roles.further)]
+        names = [self._table.names[i] for i in (self._roles.value or 0, *self._roles.further)]
+        values = [read_numbers(column, self._table.style)[0] for column in columns]
+        for column, numbers in zip(columns, values, strict=True):
+            warn_of_codes(column, numbers)
+        return pd.DataFrame(
+            np.column_stack(values)[self._order], columns=names if self._table.headed else None
+        )
 
     def states(self, labels: Sequence[Any] | None) -> tuple[Any, list[Any] | None]:
         """The values as states, and the states in order."""
@@ -171,7 +182,7 @@ class Selection:
         table, roles = self._table, self._roles
         used: dict[str, Any] = {
             "time": roles.time,
-            "value": [roles.value],
+            "value": [roles.value, *roles.further],
             "subject": [roles.subject],
             "covariates": list(roles.covariates),
         }
@@ -189,7 +200,7 @@ class Selection:
             clock = "Time is in the file's own unit; --time-unit names it."
         else:
             clock = "The rows are even steps, with no times; --dt sets the step."
-        name = "" if roles.value is None else table.names[roles.value]
+        name = "" if roles.value is None or roles.further else table.names[roles.value]
         data._set(
             notes=(summary, clock, *table.notes),
             _value_name=name,
