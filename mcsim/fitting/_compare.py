@@ -2,27 +2,33 @@
 
 import math
 import warnings
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
+from functools import partial, singledispatch
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from .._checks import one_of
-from .._errors import InputError, McsimWarning, NoOracleError, warn
+from .._errors import InputError, McsimWarning, NoOracleError, TooLargeError, warn
 from .._random import RandomSource, root_seed, stream
 from ..data._events import Events
 from ..data._rows import Rows
 from ..models._diffusion import Diffusion
 from ..models._discrete_chain import DiscreteChain
 from ..models._gaps import Gaps
+from ..models._jump_process import JumpProcess
 from ..models._markov_chain import MarkovChain
 from ..models.hidden import observes, timeline
 from ..models.hidden._timeline import reading
 from ..oracles.bridges._api import log_densities
+from ..oracles.bridges._jumps import JumpKernel
 from ..oracles.filters._api import exact_filter
+from ..samplers.bridges.joins._request import Settings
+from ..samplers.bridges.lattice._estimator import log_probability
 from ..samplers.particles._filter import particle_filter
 from .bridges._euler import observed_chain
+from .jumps._gaps import Observed, observed_gaps
 from .search._result import Fit
 
 #: Records that begin with this many equal rows are taken to overlap.
@@ -35,8 +41,8 @@ class Comparison(pd.DataFrame):
     """The table from `compare`: a DataFrame with a row for each model, and one more attribute.
 
     Its columns are ``log_bayes_factor`` and ``log_likelihood``, each with its Monte Carlo
-    ``_stderr``; ``method``, which is "exact", "grid" or "particles"; and ``basis``, which is
-    "given parameters", "BIC" or "held-out data".
+    ``_stderr``; ``method``, which is "exact", "grid", "particles" or "bridges"; and ``basis``,
+    which is "given parameters", "BIC" or "held-out data".
 
     Attributes:
         running: The log Bayes factors of the data up to each row, with the time as index and a
@@ -53,6 +59,10 @@ class _Score(NamedTuple):
     method: str
     times: np.ndarray
     log_predictive: np.ndarray
+
+
+#: ``scorer(method, options)`` scores a model that is seen directly.
+_Scorer = Callable[[str, dict[str, Any]], _Score]
 
 
 def compare(
@@ -85,6 +95,7 @@ def compare(
             that can produce the data.
         method: "auto" takes `exact_filter`, and particles for a model that has none, or for a
             diffusion in two dimensions with no `grid`. "exact" and "particles" force one way.
+            A `JumpProcess` that is seen at visits has bridges of `n` paths in place of particles.
         grid: As for `exact_filter`: one for every model that takes one, or a dict of them by name.
             On its own data a fit keeps its grid by default.
         steps: As for `fit`: one number for every `Diffusion` that is seen directly, or a dict of
@@ -111,14 +122,10 @@ def compare(
     data = _common_data(fits) if data is None else data
     counts = {name: fit.steps for name, fit in fits.items()} | _by_name("steps", steps, models)
     densities: dict[Hashable, str] = {}
-    chains: dict[Hashable, tuple[DiscreteChain, Gaps]] = {}
+    direct: dict[Hashable, _Scorer | None] = {}
     for name, model in plain.items():
         try:
-            if isinstance(model, DiscreteChain | Diffusion):
-                chains[name] = observed_chain(model, data, counts.get(name))
-                densities[name] = "the samples after each subject's first"
-            else:
-                densities[name] = _density_of(model, data)
+            densities[name], direct[name] = _density_of(model, data, counts.get(name))
         except InputError as error:
             raise InputError(f"{name!r} cannot be compared: {error}") from error
     if len(set(densities.values())) > 1:
@@ -131,12 +138,10 @@ def compare(
 
     seed = root_seed(rng)
     options = {"n": n, "guided": guided, "max_step": max_step, "n_jobs": n_jobs}
-    scores = {
-        name: _score_chain(*chains[name], data, method)
-        if name in chains
-        else _score(name, model, data, method, grids.get(name), options | {"rng": stream(seed, i)})
-        for i, (name, model) in enumerate(plain.items())
-    }
+    scores = {}
+    for i, (name, model) in enumerate(plain.items()):
+        scorer = direct[name] or partial(_score, name, model, data, grids.get(name))
+        scores[name] = scorer(method, options | {"rng": stream(seed, i)})
     penalties = {name: fit.bic / 2 + fit.log_likelihood for name, fit in own.items()}
     bases = dict.fromkeys(fits, "held-out data") | dict.fromkeys(own, "BIC")
     return _table(scores, penalties, bases, _reference(scores, reference))
@@ -182,16 +187,35 @@ def _common_data(fits: Mapping[Hashable, Fit]) -> Any:
     return sets[0]
 
 
-def _density_of(model: Any, data: Any) -> str:
-    """What the likelihood is a density of. A model that cannot read the data raises an error."""
+@singledispatch
+def _density_of(model: Any, data: Any, steps: int | None) -> tuple[str, _Scorer | None]:
+    """What the likelihood is a density of, and its scorer unless a filter gives it.
+
+    A model that cannot read the data raises an error.
+    """
     timeline(model, data)
     if reading(model) is not model and not isinstance(data, Events):
-        return "the symbols after each subject's first (a CTHMM with the identity emits that too)"
-    return observes(model, data)
+        same = "a CTHMM with the identity emits that too"
+        return f"the symbols after each subject's first ({same})", None
+    return observes(model, data), None
+
+
+@_density_of.register
+def _of_chain(
+    model: DiscreteChain | Diffusion, data: Any, steps: int | None
+) -> tuple[str, _Scorer]:
+    scorer = partial(_score_chain, *observed_chain(model, data, steps), data)
+    return "the samples after each subject's first", scorer
+
+
+@_density_of.register
+def _of_process(model: JumpProcess, data: Any, steps: int | None) -> tuple[str, _Scorer]:
+    scorer = partial(_score_jumps, model, observed_gaps(model, data), data)
+    return "the counts after each subject's first", scorer
 
 
 def _score(
-    name: Hashable, model: Any, data: Any, method: str, grid: Any, options: dict[str, Any]
+    name: Hashable, model: Any, data: Any, grid: Any, method: str, options: dict[str, Any]
 ) -> _Score:
     signal = getattr(model, "signal", model)
     slow = isinstance(signal, Diffusion) and grid is None and signal.dimension > 1
@@ -218,7 +242,7 @@ def _score(
     return _Score(unbiased, estimate.stderr, "particles", result.times, by_row)
 
 
-def _score_chain(chain: DiscreteChain, gaps: Gaps, data: Any, method: str) -> _Score:
+def _score_chain(chain: DiscreteChain, gaps: Gaps, data: Any, method: str, _: object) -> _Score:
     if method == "particles" or (gaps.vector and not chain._linear_step):
         raise InputError(
             "a chain in discrete time, or a diffusion that is seen directly, is compared exactly, "
@@ -230,6 +254,26 @@ def _score_chain(chain: DiscreteChain, gaps: Gaps, data: Any, method: str) -> _S
     ]
     densities = log_densities(chain, gaps)
     return _Score(float(densities.sum()), 0.0, "exact", np.concatenate(ends), densities)
+
+
+def _score_jumps(
+    process: JumpProcess, gaps: list[Observed], data: Any, method: str, options: dict[str, Any]
+) -> _Score:
+    by_row, variance, used = np.full(len(data), np.nan), 0.0, "exact"
+    for each in gaps:
+        gap = each.under(process)
+        if method == "exact" or (method == "auto" and used == "exact"):
+            try:
+                by_row[each.rows] = JumpKernel(gap).reported()
+                continue
+            except TooLargeError:
+                if method == "exact":
+                    raise
+        met = log_probability(gap, Settings(), options["n"], options["rng"], options["n_jobs"])
+        by_row[each.rows], used = met.log_density + met.density_variance / 2, "bridges"
+        variance += each.count**2 * met.density_variance
+    rows = ~np.isnan(by_row)
+    return _Score(by_row[rows].sum(), math.sqrt(variance), used, data.times[rows], by_row[rows])
 
 
 def _reference(scores: Mapping[Hashable, _Score], asked: Hashable | None) -> Hashable:

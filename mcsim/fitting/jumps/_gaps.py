@@ -26,14 +26,18 @@ class Observed:
     Attributes:
         gap: Its bridge, at the starting values.
         covariates: Its values of the covariates that the model declares.
-        count: How many gaps of the data are the same as this one.
+        rows: The last row of each gap of the data that is the same as this one.
         impossible: Words that say that its last row cannot follow the one before.
     """
 
     gap: JumpGap
     covariates: dict[str, float]
-    count: int
+    rows: list[int]
     impossible: str
+
+    @property
+    def count(self) -> int:
+        return len(self.rows)
 
     def under(self, process: JumpProcess) -> JumpGap:
         """The bridge of `process`, given the covariates."""
@@ -71,11 +75,11 @@ def observed_gaps(process: JumpProcess, data: Any) -> list[Observed]:
         when = None if process.homogeneous else time
         key = *start.tolist(), *end.tolist(), f"{horizon:.12g}", when, *covariates.values()
         if key in found:
-            found[key] = replace(found[key], count=found[key].count + 1)
+            found[key].rows.append(after)
         else:
             gap = JumpGap(process, start, end, horizon, time, len(found))
             impossible = f"{data.describe_row(after)} is impossible under the model"
-            found[key] = Observed(gap, covariates, 1, impossible)
+            found[key] = Observed(gap, covariates, [after], impossible)
     if not found:
         raise InputError("the data need the state of one subject at two different times")
     return list(found.values())

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from jump_bridge_cases import cases
+from jump_bridge_cases import EYAM_LOGS, cases
 from scipy import optimize
 
 import mcsim as mc
@@ -113,3 +113,26 @@ def test_an_impossible_row_is_named(method):
 def test_bad_data(model, data, words):
     with pytest.raises(mc.InputError, match=words):
         mc.fit(model, data, rng=0)
+
+
+def test_a_file_with_a_column_for_each_coordinate():
+    path = Path(__file__).parents[3] / "examples" / "eyam.csv"
+    for value in (["susceptible", "infected"], "susceptible,infected", (2, 3)):
+        data = mc.read_visits(path, value=value)
+        assert np.array_equal(np.column_stack([data.times, data.values]), TABLE)
+    assert np.array_equal(mc.read_visits(path, value=[3, 2]).values, TABLE[:, :0:-1])
+    with pytest.raises(mc.InputError, match="different columns"):
+        mc.read_visits(path, value=["infected", "infected"])
+    with pytest.raises(mc.InputError, match="one column of states"):
+        mc.read_visits(path, value=[2, 3], exact=[0])
+
+
+def test_fits_are_compared_exactly_and_by_bridges():
+    models = {"given": cases.SIR, "fitted": mc.fit(cases.SIR, EYAM, method="direct")}
+    exact = mc.compare(models, EYAM)
+    assert exact["log_likelihood"].tolist() == pytest.approx([sum(EYAM_LOGS), -40.517992], abs=1e-5)
+    factor = -40.517992 - math.log(7) - sum(EYAM_LOGS)
+    assert exact.running["fitted"].loc[4.0] == pytest.approx(factor, abs=1e-5)
+    drawn = mc.compare(models, EYAM, method="particles", n=2000, rng=0).loc["fitted"]
+    assert drawn["method"] == "bridges"
+    assert abs(drawn["log_bayes_factor"] - factor) < 4 * drawn["log_bayes_factor_stderr"] < 1
