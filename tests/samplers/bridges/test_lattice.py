@@ -148,3 +148,41 @@ def test_bad_input(changes, words):
 def test_a_chain_in_discrete_time_has_no_horizon():
     with pytest.raises(mc.InputError, match="takes steps="):
         mc.transition_density(mc.OUChain(1.0, 0.0, 1.0, 0.1), start=0.0, end=1.0, horizon=1.0)
+
+
+BATCHES = mc.JumpProcess(
+    [1, -1, 20], lambda t, y, p: (4.0, 1.0 * y, p.batch), params={"batch": 1e-6}
+)
+
+
+def assert_matches_the_oracle(model, **bridge):
+    bridges = mc.bridge_sample(model, **bridge, rng=0)
+    assert_near(bridges.log_density, mc.exact_transition_density(model, log=True, **bridge), 0.05)
+    jumps = mc.exact_bridge(model, lambda y, y_next, p: 1.0, **bridge)
+    assert_near(bridges.mean(bridges.jump_count()), jumps)
+
+
+def test_a_jump_too_rare_for_the_pilot_is_the_likeliest_route():
+    assert_matches_the_oracle(BATCHES, start=4, end=26, horizon=1.0)
+
+
+def test_two_routes_that_no_tilt_can_follow_give_a_warning():
+    with pytest.warns(mc.McsimWarning, match="two routes"):
+        mc.transition_density(BATCHES.replace(batch=1e-5), start=4, end=17, horizon=1.0, rng=0)
+
+
+def test_a_chain_takes_both_a_rare_short_cut_and_the_long_way():
+    rates = np.eye(12, k=1) + 2 * np.eye(12, k=-1) + 1e-6 * np.eye(12, k=11)
+    assert_matches_the_oracle(mc.MarkovChain(rates), start=0, end=11, horizon=2.0)
+
+
+def test_a_short_bridge_of_a_chain_keeps_its_detour():
+    chain = mc.MarkovChain([[0, 10, 1], [0, 0, 1], [0, 0, 0]])
+    assert_matches_the_oracle(chain, start=0, end=2, horizon=0.001)
+
+
+def test_a_route_that_closes_early_in_a_cell():
+    chain = mc.MarkovChain(
+        lambda t, p: np.array([[0, 1, 0.001], [0, 0, 1.0 * (t < 0.18)], [0, 0, 0]]), breaks=[0.18]
+    )
+    assert_matches_the_oracle(chain, start=0, end=2, horizon=1.0)

@@ -117,11 +117,12 @@ class Joined:
 
 @dataclass(frozen=True, eq=False)
 class EqualityJoin:
-    """Two halves that meet at the edge `meeting`."""
+    """Two halves that meet at the edge `meeting`, and any `doubt` that their pilot had."""
 
     forward: JumpHalf
     reverse: JumpHalf
     meeting: int
+    doubt: str = ""
 
     @property
     def bridge(self) -> JumpGap:
@@ -132,7 +133,7 @@ class EqualityJoin:
         forward, reverse = (
             replace(h, network=network, gap=gap) for h in (self.forward, self.reverse)
         )
-        return EqualityJoin(forward, reverse, self.meeting)
+        return replace(self, forward=forward, reverse=reverse)
 
     def draw(
         self, request: Request, n: int, key: tuple[int, ...], n_jobs: int
@@ -140,8 +141,10 @@ class EqualityJoin:
         """Draw `n` paths each way from the streams under `key`; whole ones if they are wanted."""
         clouds = [h.draw(n, self.meeting, key, n_jobs) for h in (self.forward, self.reverse)]
         pairs = Pairs(*clouds)
+        meeting = pairs.meeting()
+        meeting.doubt = meeting.doubt or self.doubt
         if not (request.sample and pairs.worth):
-            return pairs.meeting(), None
+            return meeting, None
         first, second = pairs.choose(stream(*key, 2, 0))
         clouds[0] = self.forward.retrace(clouds[0], first, self.meeting, key, n_jobs)
         clouds[1] = self.reverse.retrace(clouds[1], second, self.meeting, key, n_jobs)
@@ -151,7 +154,7 @@ class EqualityJoin:
         record = Jumps(
             *_whole_paths(*clouds, first, second, self.bridge.start, self.bridge.horizon)
         )
-        return pairs.meeting(), Joined(record, weighted)
+        return meeting, Joined(record, weighted)
 
 
 @jit

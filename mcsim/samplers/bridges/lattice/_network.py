@@ -7,6 +7,7 @@ process that is the jump itself, and for a chain it tells whether the jump leads
 
 import copy
 import math
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,8 @@ from ._kernel import SIGN, Course, Steps, path_loop
 
 #: The states of a chain that are further than this from the end share their kinds of jump.
 _LEVELS = 7
+#: A chain is steered move by move if it has at most so many states and moves.
+_STEERED_STATES, _STEERED_MOVES = 200, 2500
 #: The error allowed in the integrated rate on each panel of the quadrature.
 _TOLERANCE = 1e-8
 
@@ -43,6 +46,7 @@ class Network:
 
     def __init__(self, view: Channels) -> None:
         self.view, self.n_kinds = view, view.size
+        self._tables: list[tuple[np.ndarray, ...]]
         self._tables = [(np.zeros((1, view.size), np.int64),) * 3] * 2
         self._valid = _validator(view)
         self._table = compiled(_rate_table(self._valid, view))
@@ -82,6 +86,10 @@ class Network:
         """How each kind of jump changes the `features`."""
         return self.view.moves
 
+    def steered(self, gap: JumpGap, edges: np.ndarray) -> "tuple[Network, np.ndarray] | None":
+        """Other kinds of jump, and tilts for them by cell that need no tuning, if there are any."""
+        return None
+
     def _steps(self) -> Steps:
         moves, dimension = self.view.moves, self.view.dimension
 
@@ -106,8 +114,7 @@ class ChainNetwork(Network):
     def __init__(self, view: ChainChannels, gap: JumpGap) -> None:
         super().__init__(view)
         size, width = view.moves.shape
-        sources, ways = np.divmod(np.arange(size * width), width)
-        targets = view.moves.ravel()
+        sources, targets = np.arange(size).repeat(width), view.moves.ravel()
         used = np.ravel(sum(view.all_values(TARGET, t) for t in gap.probes)) > 0
         graph = sparse.csr_matrix(
             (np.ones(used.sum()), (targets[used], sources[used])), (size,) * 2
@@ -119,14 +126,35 @@ class ChainNetwork(Network):
         kinds = (3 * np.minimum(level, _LEVELS) + np.sign(change) + 1).astype(np.int64)
         self.n_kinds = 3 * int(min(self._levels.max(), _LEVELS) + 1)
 
-        real = np.flatnonzero(sources != targets)
-        real = real[np.argsort(targets[real], kind="stable")]
-        places = np.arange(len(real)) - np.searchsorted(targets[real], targets[real])
-        reverse = np.zeros((3, size, places.max(initial=0) + 1), np.int64)
-        reverse[1] = -1
-        reverse[:, targets[real], places] = sources[real], ways[real], kinds[real]
-        forward = np.array([targets, ways, kinds]).reshape(3, size, width)
-        self._tables = [tuple(forward), tuple(reverse)]
+        self._used, self._tables = used, _both_ways(view.moves, kinds)
+
+    def steered(self, gap: JumpGap, edges: np.ndarray) -> tuple[Network, np.ndarray] | None:
+        """A kind for each move, with the tilt h(after) / h(before) of Doob's transform.
+
+        Here h is roughly the chance of going on to the end, from the middle of the cell. Every
+        route then gets about its share of the paths, however rare its first jump is.
+        """
+        view: Any = self.view
+        moves, used = view.moves, self._used
+        if len(moves) > _STEERED_STATES or used.sum() > _STEERED_MOVES:
+            return None
+        sources, targets = np.flatnonzero(used) // moves.shape[1], moves.ravel()[used]
+        chances = np.zeros((len(edges) - 1, len(moves)))
+        knots = np.union1d(np.union1d(edges, middles := (edges[:-1] + edges[1:]) / 2), gap.breaks)
+        h, rates = 1.0 * (np.arange(len(moves)) == gap.end[0]), np.zeros((len(moves),) * 2)
+        for low, high in reversed([*pairwise(knots)]):
+            times = gap.start_time + low + (high - low) * np.array([0.21, 0.5, 0.79])
+            rates[sources, targets] = sum(view.all_values(TARGET, t).ravel()[used] for t in times)
+            h = _rough_exponential(rates * (high - low) / 3) @ h
+            h = np.maximum(h / (h.max() or 1.0), 1e-290)
+            chances[middles == low] += h
+            if not view.target.homogeneous:  # A route may close before the middle of the cell.
+                chances[edges[:-1] == low] += h / 2
+        tilts = np.clip(chances[:, targets] / chances[:, sources], 1e-100, 1e100)
+        tilts = np.column_stack([np.ones(len(tilts)), tilts])  # Kind 0 is no move.
+        twin = copy.copy(self)
+        twin.n_kinds, twin._tables = tilts.shape[1], _both_ways(moves, used * used.cumsum())
+        return twin, tilts
 
     def features(self, states: np.ndarray) -> np.ndarray:
         return self._levels[states]
@@ -145,6 +173,29 @@ class ChainNetwork(Network):
             return work.data[1].channels[work.state[0], k], work.data[1].kinds[work.state[0], k]
 
         return Steps(lambda work: work.data[1].leads.shape[1], way, cross, back)
+
+
+def _both_ways(moves: np.ndarray, kinds: np.ndarray) -> list[tuple[np.ndarray, ...]]:
+    """The tables of a chain's `Course`, forward and in reverse, given the kind of each move."""
+    (sources, ways), targets = np.divmod(np.arange(moves.size), moves.shape[1]), moves.ravel()
+    real = np.flatnonzero(sources != targets)
+    real = real[np.argsort(targets[real], kind="stable")]
+    places = np.arange(len(real)) - np.searchsorted(targets[real], targets[real])
+    reverse = np.zeros((3, len(moves), places.max(initial=0) + 1), np.int64)
+    reverse[1] = -1
+    reverse[:, targets[real], places] = sources[real], ways[real], kinds[real]
+    return [tuple(np.array([targets, ways, kinds]).reshape(3, *moves.shape)), tuple(reverse)]
+
+
+def _rough_exponential(rates: np.ndarray) -> np.ndarray:
+    """The transition matrix over a unit of time, by short Euler steps, with no cancellation."""
+    totals = rates.sum(axis=1)
+    squarings = math.ceil(math.log2(16 * max(totals.max(), len(rates))))
+    matrix = rates / 2.0**squarings + np.diag(1 - totals / 2.0**squarings)
+    for _ in range(squarings):
+        matrix = matrix @ matrix
+        matrix /= matrix.sum(axis=1, keepdims=True)
+    return matrix
 
 
 def network(gap: JumpGap) -> Network:

@@ -3,7 +3,9 @@
 The tilt is found by the cross-entropy method. Each round weighs its forward paths by exp(λ·tip),
 with λ as far toward the end as the paths can bear, and multiplies each rate by the weighted ratio
 of jumps made to jumps expected. The same tilt leads the reverse paths back along the same route.
-The pilot's paths are then dropped, so nothing that it chooses can bias the estimate.
+A jump too rare to be seen may open another route, so tuning starts once more with such jumps made
+common, and every tilt keeps a few of them. The pilot's paths are then dropped,
+so nothing that it chooses can bias the estimate.
 """
 
 import math
@@ -11,6 +13,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate
+from typing import NamedTuple
 
 import numpy as np
 
@@ -40,6 +43,8 @@ _FAR = 16.0
 _RIDGE = 0.02
 #: A pilot's joined paths must be worth this many for their variance to be believed.
 _TELLING = 25
+#: The jumps of each kind that a path should expect at least, and of all rare kinds in a new start.
+_DEFENCE, _OPENING = 0.02, 0.6
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +61,10 @@ class _Trial:
         tallies = np.zeros((cells, n, 2, kinds))
         advance = lambda cloud, c: half.advance(cloud, c, c + 1, rng, tallies=tallies[c])
         return cls(half, list(accumulate(range(cells), advance, initial=half.begin(n))), tallies)
+
+    def again(self, tilts: np.ndarray, rng: np.random.Generator) -> "_Trial":
+        """As many paths with other `tilts`. It raises `SamplingError` if they run away."""
+        return self.run(replace(self.half, tilts=tilts), len(self.clouds[0].tips), rng)
 
     @cached_property
     def offsets(self) -> np.ndarray:
@@ -87,6 +96,26 @@ class _Trial:
         return float(mean @ np.linalg.solve(covariance, mean))
 
 
+class _Choice(NamedTuple):
+    """A join, and what the pilot's paths say of it.
+
+    Attributes:
+        guessed: Whether too few met to tell a variance.
+        variance: The relative variance of its estimate, or else the log of a guess at that.
+        met: Whether any paths met.
+        routes: For each kind of jump, the log probabilities of reaching the end with it and
+            without it.
+        backed: Whether each of those rests on more than a few paths.
+    """
+
+    guessed: bool
+    variance: float
+    met: bool
+    join: EqualityJoin
+    routes: np.ndarray
+    backed: np.ndarray
+
+
 def plan_join(
     network: Network, gap: JumpGap, n: int, address: tuple[int, ...], guided: bool
 ) -> EqualityJoin:
@@ -96,6 +125,13 @@ def plan_join(
         min(max(n // 10, 400), 2000),
         _edges(network, gap),
     )
+    if guided and (steered := network.steered(gap, edges)):
+        forward = JumpHalf(steered[0], gap, 1, edges, steered[1], _MOST_JUMPS)
+        reverse, last = replace(forward, sign=-1), len(edges) - 1
+        # These paths arrive by themselves, and a reverse half could only lose some of the routes.
+        cloud = forward.advance(forward.begin(size), 0, last, rng)
+        if Pairs(cloud, reverse.begin(size)).worth > _TELLING:
+            return EqualityJoin(forward, reverse, last)
     plain = JumpHalf(
         network, gap, 1, edges, np.ones((len(edges) - 1, network.n_kinds)), _MOST_JUMPS
     )
@@ -103,12 +139,68 @@ def plan_join(
     far = first.distance > _FAR
     if far:
         require_reachable(network, gap)
-    trials = list(dict.fromkeys([first, *(_tuned(first, rng) if guided else ())]))
-    trials = trials[far and len(trials) > 1 :]
-    ranked = [choice for trial in trials for choice in _meetings(trial, n, rng)]
-    if not far and not any(met for _, met, _ in ranked):
+    trials = _candidates(first, far, rng) if guided else [first]
+    choices = [_meetings(trial, n, rng) for trial in trials]
+    if not far and not any(choice.met for each in choices for choice in each):
         require_reachable(network, gap)
-    return min(ranked, key=lambda choice: choice[0])[2]
+    return _best([min(each, key=lambda choice: choice[:2]) for each in choices])
+
+
+def _candidates(first: _Trial, far: bool, rng: np.random.Generator) -> list[_Trial]:
+    """The trials whose tilts are worth a join."""
+    gap, counts = first.half.gap, first.clouds[-1].counts
+    # A tilt toward an end that cannot be reached would speed up without limit.
+    most = min(50 * int(counts.max() + np.abs(gap.end - gap.start).sum() + 10), _MOST_JUMPS)
+    first = replace(first, half=replace(first.half, most=most))
+    trials = list(dict.fromkeys([first, *_tuned(first, rng)]))
+    trials = trials[far and len(trials) > 1 :]
+    if rare := np.count_nonzero(_lifts(first, _DEFENCE) > 1):
+        with suppress(SamplingError):
+            opened = first.again(_lifts(first, _DEFENCE, _OPENING / rare) * first.half.tilts, rng)
+            trials += dict.fromkeys([opened, *_tuned(opened, rng)])
+    return [_defended(trial, rng) for trial in trials]
+
+
+def _lifts(trial: _Trial, least: float, wanted: float = 0.0) -> np.ndarray:
+    """Factors under which a path expects `wanted` jumps of each kind of which it has too few.
+
+    That is fewer than half of `least`, or of the share of the paths that ever could make one.
+    """
+    expected = trial.tallies[:, :, 1].sum(axis=0)
+    counts, able = expected.mean(axis=0), (expected > 0).mean(axis=0)
+    rare = (counts > 1e-200) & (counts < np.minimum(least, able) / 2)
+    return np.where(rare, np.minimum(max(wanted, least), able) / (counts + 1e-300), 1.0)
+
+
+def _defended(trial: _Trial, rng: np.random.Generator) -> _Trial:
+    """`trial`, with a few jumps of every possible kind. Each round opens one more step."""
+    with suppress(SamplingError):
+        for _ in range(3):
+            if ((lifts := _lifts(trial, _DEFENCE)) == 1).all():
+                break
+            trial = trial.again(lifts * trial.half.tilts, rng)
+    return trial
+
+
+def _best(choices: list[_Choice]) -> EqualityJoin:
+    """The join with the least squared error, if a route that only others have seen is a bias."""
+    known = np.max([np.where(each.backed, each.routes, -np.inf) for each in choices], axis=0)
+    total = max(np.logaddexp(*known).max(), *(np.logaddexp(*c.routes).max() for c in choices))
+    ranked = []
+    for each in choices:
+        missed = math.exp(known[each.routes < known - 2].max(initial=-np.inf) - max(total, -1e300))
+        if not each.guessed:
+            each = each._replace(variance=each.variance + missed**2)
+        ranked.append((missed > 0.9, each.guessed, each.variance, missed, each.join))
+    _, guessed, error, missed, join = min(ranked, key=lambda each: each[:3])
+    if missed**2 <= (0.01 if guessed else max(error / 2, 1e-4)):
+        return join
+    return replace(
+        join,
+        doubt=f"the end is reached by two routes that no one tilt of the rates can follow, so the "
+        f"paths may leave out about {missed:.0%} of the bridge, which the standard error does not "
+        "show. Use the oracle if it can hold the states",
+    )
 
 
 def _edges(network: Network, gap: JumpGap) -> np.ndarray:
@@ -127,10 +219,7 @@ def _moments(x: np.ndarray, weights: np.ndarray | None = None) -> tuple[np.ndarr
 
 def _tuned(first: _Trial, rng: np.random.Generator) -> tuple[_Trial, _Trial]:
     """The trial whose tips came nearest to the end, and one with more even weights there."""
-    gap, counts = first.half.gap, first.clouds[-1].counts
-    # A tilt toward an end that cannot be reached would speed up without limit.
-    most = min(50 * int(counts.max() + np.abs(gap.end - gap.start).sum() + 10), _MOST_JUMPS)
-    run = lambda tilts: _Trial.run(replace(first.half, tilts=tilts, most=most), len(counts), rng)
+    run = lambda tilts: first.again(tilts, rng)
     nearest = best = trial = first
     with suppress(SamplingError):
         for _ in range(_MOST_ROUNDS):
@@ -140,7 +229,7 @@ def _tuned(first: _Trial, rng: np.random.Generator) -> tuple[_Trial, _Trial]:
             nearest = best = min(best, trial, key=lambda each: each.distance)
         # A tilt that gets there may still go by a route that the model would not take.
         for _ in range(_MOST_POLISHES):
-            errors, weights = best.errors(best.nearest), np.zeros(len(counts))
+            errors, weights = best.errors(best.nearest), np.zeros(len(best.nearest))
             if effective_size(_normalized(errors)) > len(errors) / 2:
                 break
             weights[best.nearest] = _normalized(
@@ -197,12 +286,10 @@ def _tempered(base: np.ndarray, logs: np.ndarray, worth: float) -> np.ndarray:
     return base + share * logs
 
 
-def _meetings(
-    trial: _Trial, n: int, rng: np.random.Generator
-) -> list[tuple[tuple[bool, float], bool, EqualityJoin]]:
-    """The joins at each edge, from the end back: a rank, whether any paths met, and the join.
+def _meetings(trial: _Trial, n: int, rng: np.random.Generator) -> list[_Choice]:
+    """The joins at each edge, from the end back.
 
-    Where too few meet to tell a variance, the rank is that of two normal clouds.
+    Where too few meet to tell a variance, the guess is that of two normal clouds.
     """
     counts, gap = trial.clouds[-1].counts, trial.half.gap
     most = 200 + 5 * int(counts.max() + np.abs(gap.end - gap.start).sum())
@@ -212,9 +299,10 @@ def _meetings(
     )
     cloud, found, least = reverse.begin(len(counts)), [], math.inf
     uneven = float(trial.errors(trial.nearest).var())
+    tallies, made = np.zeros_like(trial.tallies[0]), trial.tallies[:, :, 0].cumsum(axis=0)
     for edge in range(len(reverse.tilts), 0, -1):
         if edge < len(reverse.tilts):
-            cloud = reverse.advance(cloud, edge, edge + 1, rng)
+            cloud = reverse.advance(cloud, edge, edge + 1, rng, tallies=tallies)
         alive = cloud.log_weights > -math.inf
         if not alive.any() or np.mean(cloud.counts > most) > 0.05:
             break
@@ -226,10 +314,21 @@ def _meetings(
                 reverse.network.features, (trial.clouds[edge].tips, cloud.tips[alive])
             )
             rank = True, _normal_variance(early, late, n) + uneven
-        found.append((rank, pairs.worth > 0, EqualityJoin(forward, reverse, edge)))
+        routes = _routes(pairs, np.concatenate([made[edge - 1], tallies[:, 0]]) > 0)
+        found.append(_Choice(*rank, pairs.worth > 0, EqualityJoin(forward, reverse, edge), *routes))
         if pairs.variance(n) > 4 * least:
             break
     return found
+
+
+def _routes(pairs: Pairs, made: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A `_Choice`'s routes, given which kinds each forward and then each reverse path has made."""
+    shares = np.concatenate(pairs.shares)
+    sums, squares = shares @ made, shares**2 @ made
+    part = np.minimum(sums, 1.0)
+    backed = [sums**2 > _FEWEST_NEAR * squares, (1 - part) * pairs.worth > _FEWEST_NEAR]
+    with np.errstate(divide="ignore"):
+        return pairs.log_density + np.log([part, 1 - part]), np.array(backed)
 
 
 def _normal_variance(forward: np.ndarray, reverse: np.ndarray, n: int) -> float:
