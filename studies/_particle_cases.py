@@ -35,6 +35,17 @@ def stepped(model, levels, rows, n=1000):
     return Case(model, lambda: mc.Series(np.random.default_rng(0).normal(means), dt=1.0), n)
 
 
+def shifted(model, height, rows=3000):
+    """The case of `model` with its own samples, raised half way by a `height` that then fades."""
+
+    def make():
+        after = np.arange(rows) - rows // 2
+        values = mc.simulate(model, horizon=0.1 * rows, rng=1).values
+        return mc.Series(values + height * (after > 0) * np.exp(-0.01 * after.clip(0)), dt=0.1)
+
+    return Case(model, make)
+
+
 def level(x, p):
     return x
 
@@ -90,6 +101,7 @@ LAGGING = {
     "OU with a quarter of its volatility": simulated(
         noisy_ou(0.1), source=noisy_ou(0.4), horizon=30.0
     ),
+    "a mild shift in a long record": shifted(noisy_ou(0.05), 0.5),
     "a rare change of level": stepped(switch(2e-4), [0, 1], 100),
     "a change that no particle makes": stepped(switch(1e-6, initial=0), [0, 1], 100),
     "a third level that no particle reaches": stepped(RARE_THIRD, [0, 1, 2.5], 50),

@@ -52,7 +52,8 @@ class Plan(NamedTuple):
     nodes: Nodes
     scheme: int
     initial: np.ndarray
-    continues: bool  # Whether the first subject has its particles from an earlier piece.
+    first: np.ndarray  # The first subject's law, which may come from an earlier piece.
+    continues: bool  # Whether that subject's particles keep their states, in place of new draws.
     psi: np.ndarray  # By (node, state).
 
 
@@ -60,6 +61,8 @@ class ChainGuide:
     """The look-ahead of a finite chain with these `jumps`, on the steps of the `tables`."""
 
     misfit = 0.0
+    #: Whether the `jumps` are the chain's own at all times, so that the tables hold no error.
+    exact = True
 
     def __init__(
         self,
@@ -74,12 +77,30 @@ class ChainGuide:
         chances = jumps.exits.max() * tables.durations.max() if scheme == _IMPLICIT else 0.0
         self._shape = TERMS + 120 + min(size, 400) + math.ceil(40 * chances), size
         check_limit("array_bytes", 8 * size * (3 * len(nodes.rows) + self._shape[0]), "the guide")
-        self._first = initial = np.array(chain.initial)
+        first = initial = np.array(chain.initial)
         if carried is not None:
-            self._first = np.bincount(carried.states[:, 0].astype(int), carried.weights, size)
+            first = np.bincount(carried.states[:, 0].astype(int), carried.weights, size)
+        continues = schedule.line.continues and not (carried is not None and carried.exact)
         psi = np.ones((len(nodes.rows), size))
-        self._plan = Plan(jumps, tables, nodes, scheme, initial, schedule.line.continues, psi)
+        self._plan = Plan(jumps, tables, nodes, scheme, initial, first, continues, psi)
         _sweep_back(self._plan, self.scratch())
+
+    def last_law(self) -> Carried | None:
+        """The filter's law at the end, if it is exact. Particles would lose its rare states."""
+        size = self._shape[1]
+        return (
+            Carried(np.arange(size)[:, None], self._laws()[-1].copy(), True) if self.exact else None
+        )
+
+    def smoothed(self) -> np.ndarray:
+        """The probability of each state at each row, given all the data."""
+        laws = (self._laws() * self._plan.psi)[self._plan.nodes.last]
+        return laws / laws.sum(axis=1, keepdims=True)
+
+    def _laws(self) -> np.ndarray:
+        laws = np.empty_like(self._plan.psi)
+        _sweep_forward(self._plan, self.scratch(), laws)
+        return laws
 
     @cached_property
     def _scaled(self) -> np.ndarray:
@@ -88,8 +109,7 @@ class ChainGuide:
         A share is there for the sake of the filter's law, so half of this gives each state as many
         particles as any other. The errors of small probabilities are then small beside them.
         """
-        plan, laws = self._plan, np.empty_like(self._plan.psi)
-        _sweep_forward(plan, self._first, self.scratch(), laws)
+        plan, laws = self._plan, self._laws()
         even = 1 / np.maximum(laws, _LEAST)
         scaled = np.mean([h / (h * laws).sum(axis=1)[:, None] for h in (plan.psi, even)], axis=0)
         scaled[np.roll(plan.nodes.numbers < 0, -1)] = 1.0
@@ -206,8 +226,8 @@ def _sweep_back(plan: Plan, scratch: np.ndarray) -> None:
 
 
 @jit(_nrt=False)
-def _sweep_forward(plan: Plan, first: np.ndarray, scratch: np.ndarray, laws: np.ndarray) -> None:
-    """Fill in the filter's law at each node, from the `first` law of the first subject."""
+def _sweep_forward(plan: Plan, scratch: np.ndarray, laws: np.ndarray) -> None:
+    """Fill in the filter's law at each node."""
     for node in range(len(laws)):
         law = laws[node]
         if plan.nodes.numbers[node] >= 0:
@@ -221,7 +241,7 @@ def _sweep_forward(plan: Plan, first: np.ndarray, scratch: np.ndarray, laws: np.
             if plan.nodes.numbers[node] >= 0:
                 law[x] = scratch[SUM, x] * scratch[TERMS, x] if landing < 0 else x == landing
             else:
-                law[x] = plan.initial[x] if node else first[x]
+                law[x] = plan.initial[x] if node else plan.first[x]
             total += law[x]
         for x in range(len(law)):
             law[x] = law[x] / total if total > 0 else 1 / len(law)
@@ -239,7 +259,7 @@ def begin_step(
     elif plan.nodes.numbers[node - 1] < 0:
         total, sums = 0.0, scratch[SUM]
         for x in range(len(psi)):
-            sums[x] = total = total + plan.initial[x] * psi[x]
+            sums[x] = total = total + (plan.first[x] if node == 1 else plan.initial[x]) * psi[x]
         log_total = math.log(total)
         for i in range(count):
             level, low, high = rng.random() * total, 0, len(psi) - 1

@@ -47,17 +47,22 @@ def lay_nodes(steps: np.ndarray, schedule: Schedule) -> Nodes:
 
 
 class Carried(NamedTuple):
-    """The particles with which an earlier piece of the data ended, as rows, and their weights."""
+    """The particles with which an earlier piece of the data ended, as rows, and their weights.
+
+    If the law is `exact`, these are all the states of a finite chain with their probabilities.
+    """
 
     states: np.ndarray
     weights: np.ndarray
+    exact: bool = False
 
 
 class Guide(Protocol):
     """The look-ahead of one model on one set of data.
 
     For the smoother, it may have ``untwisting(density, share)``, which divides a `StepDensity` by ψ
-    at the start of the step.
+    at the start of the step. A guide with one mode may have ``filter_variances()``, by row and
+    coordinate, which a trial holds against those of plain particles.
 
     Attributes:
         misfit: About how far the log of the look-ahead's factor for one row is from the truth. It

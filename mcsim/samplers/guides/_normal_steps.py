@@ -109,6 +109,9 @@ class NormalGuide:
     def look_ahead(self, states: np.ndarray, row: int) -> np.ndarray:
         return self._plan.look.at(states, self._plan.first_nodes[row] + self._driven.steps[row] - 1)
 
+    def filter_variances(self) -> np.ndarray:
+        return np.einsum("kii->ki", self._path.filters[self._path.last, :, :-1])
+
     def untwisting(self, density: StepDensity, share: float) -> StepDensity:
         """`density` over ψ at the step's start, for a smoother whose weights carry that factor."""
         plain, plan = density.log_density, self._plan._replace(share=share)

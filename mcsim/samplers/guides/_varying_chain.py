@@ -77,7 +77,7 @@ class VaryingGuide(ChainGuide):
         self._records = row_records(
             schedule.line.covariates, np.arange(len(self._starts)), over_gap=True
         )
-        self._steady = ignores_first_argument(mover._chain.rates)
+        self.exact = ignores_first_argument(mover._chain.rates)
         for halvings in range(_MOST_HALVINGS + 1):
             nodes = lay_nodes(tables.steps, schedule)
             check_limit("array_bytes", 16 * len(nodes.rows) * size**2, "the guide")
@@ -106,7 +106,7 @@ class VaryingGuide(ChainGuide):
     ) -> np.ndarray:
         """The mean of the rates over the step to each node, and their range."""
         jumper, inputs = self._jumper, self._jumper.inputs()
-        begin, read, readings = jumper.begin, jumper.read, 1 if self._steady else _READINGS
+        begin, read, readings = jumper.begin, jumper.read, 1 if self.exact else _READINGS
 
         def fill(
             records: np.ndarray,
@@ -134,7 +134,7 @@ class VaryingGuide(ChainGuide):
         return out
 
     def kernel(self, share: float) -> Kernel:
-        if self._steady:
+        if self.exact:
             return super().kernel(share)
         plan, jumper = self.plan(share), self._jumper
         return Kernel(

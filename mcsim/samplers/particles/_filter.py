@@ -17,6 +17,7 @@ from ..._threads import thread_map
 from ...data._rows import Rows
 from ...models._markov_chain import MarkovChain
 from ...models.hidden import Ending, HiddenModel, row_subjects, timeline
+from ..guides._guide import Carried
 from ..movers._diffusion_step_size import STARTS
 from ..movers._mover import Schedule
 from ._branching import NONE, Rule, branching_rule
@@ -101,7 +102,8 @@ def particle_filter(
     before = _Carry() if after is None else after._carry
     job = _Job(model, data, n, root_seed(rng), rule, max_step, before, n_jobs, bool(guided))
     fk, result = _with_checked_step(job)
-    _warn_of_trouble(result, fk, job)
+    if check := _warn_of_trouble(result, fk, job):
+        result = replace(result, _carry=replace(result._carry, check=check))
     return with_filter_laws(result, fk)
 
 
@@ -135,6 +137,8 @@ class _Carry:
     impossible: str | None = None
     extinction_time: float | None = None
     pulls: np.ndarray | None = None  # Those of the last rows.
+    law: Carried | None = None  # The exact one of the particles, if a guide knew it.
+    check: "_Carry | None" = None  # That of the guided run which checked this plain one.
 
 
 class _Subject(NamedTuple):
@@ -169,7 +173,8 @@ class _Job:
             raise InputError("after is the result for a signal of another kind or size")
         if not self.guided:
             return fk
-        return guided_for(fk, self.before.population if line.continues else None, for_laws)
+        population = self.before.population if line.continues else None
+        return guided_for(fk, population, self.before.law, for_laws)
 
     def run(self, fk: FeynmanKac, measure: Measure | None = None) -> list[_Subject]:
         subjects = range(len(fk.schedule.line.offsets) - 1)
@@ -301,18 +306,29 @@ def _result(job: _Job, fk: FeynmanKac, subjects: list[_Subject]) -> ParticleResu
             impossible,
             extinction_time,
             pulls[-SHORTEST_STRETCH:],
+            fk.guide.last_law() if fk.guide and hasattr(fk.guide, "last_law") else None,
         ),
         **law,
     )
 
 
-def _warn_of_trouble(result: ParticleResult, fk: FeynmanKac, job: _Job, also: str = "") -> None:
+def _warn_of_trouble(
+    result: ParticleResult, fk: FeynmanKac, job: _Job, also: str = ""
+) -> _Carry | None:
+    """Give any warning. Return what a guided check hands on, so that it sees across the pieces."""
+    check = None
+
     def guided_run() -> Estimate:
-        few = replace(job, n=_FEW, guided=True, rule=branching_rule("systematic", 2.0, 0.0))
+        nonlocal check
+        rule, before = branching_rule("systematic", 2.0, 0.0), job.before.check or job.before
+        few = replace(job, n=_FEW, guided=True, rule=rule, before=before)
         own = few.feynman_kac()
-        return _result(few, own, few.run(own)).estimate
+        other = _result(few, own, few.run(own))
+        check = other._carry if other._carry.law else None
+        return other.estimate
 
     if words := trouble(result, fk, job.n, guided_run):
         advice = ", or let them branch" if job.rule.kind == NONE else ""
         advice += ", or guided=True to let them look ahead" if fk.guide is None else ""
         warn(f"{words}{also}. Use more particles{advice}")
+    return check

@@ -10,6 +10,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ..._errors import warn
 from ..._random import stream
@@ -26,14 +27,25 @@ _SHARES, _TRIAL_PARTICLES, _TRIAL_SUBJECTS = (0.05, 0.5, 1.0), 256, 32
 #: An exact guide leaves only the error of rounding, which is below this part of the result.
 _ROUNDING = 1e-10
 _FEWEST_EFFECTIVE = 10
+#: The filter has a mode that the guide lacks if, for so many rows on end, its standard deviation is
+#: so many times the guide's.
+_OTHER_MODE = ((1, 50.0), (5, 5.0))
+#: A wide first law leaves few particles, so this many more look for modes in the first rows.
+_AT_FIRST, _FIRST_ROWS = 16_384, 5
+_RULE = branching_rule("residual", 2.0, 0.1)
 
 
-def guided_for(plain: FeynmanKac, before: Population | None, for_laws: bool) -> FeynmanKac:
-    """The guided model of the first run or of the second, which goes on from `before`."""
+def guided_for(
+    plain: FeynmanKac, before: Population | None, law: Carried | None, for_laws: bool
+) -> FeynmanKac:
+    """The guided model of the first run or of the second, which goes on from `before`.
+
+    `law` is the exact law of those particles, if that is known.
+    """
     carried = None
     if before is not None and before.total > 0:
         snapshot = before.snapshot(plain)
-        carried = Carried(snapshot.states, snapshot.weights)
+        carried = law or Carried(snapshot.states, snapshot.weights)
     fk = after_trial(plain.guided(carried=carried), carried)
     return fk.with_share(max(fk.share, _EVEN_SHARE)) if for_laws else fk
 
@@ -42,23 +54,38 @@ def after_trial(fk: FeynmanKac, carried: Carried | None = None) -> FeynmanKac:
     """`fk` with the share that does best in small runs, unless its guide is trusted.
 
     A share of one does not look ahead at all. The runs have streams of their own, so the choice
-    leaves the likelihood unbiased.
+    leaves the likelihood unbiased. A guide that follows one of several modes is not used: most of
+    its runs would lose the others, and with them the variance that shows the loss.
     """
     if fk.guide is None or fk.guide.misfit <= LARGEST_MISFIT:
         return fk
-    offsets, rule = fk.schedule.line.offsets, branching_rule("residual", 2.0, 0.1)
+    offsets, _ = fk.schedule.line.offsets, fk.loop  # The choices then share the loop.
     subjects = np.unique(np.linspace(0, len(offsets) - 2, _TRIAL_SUBJECTS).astype(int))
-    ends, _ = np.append(0, fk.step_ends)[offsets], fk.loop  # The choices then share the loop.
     choices = [fk.with_share(share) for share in _SHARES]
     values, variances = np.zeros((2, len(choices)))
-    for k, choice in enumerate(choices):
-        for subject in subjects:
-            rng = stream(0, subject, k, 1)
-            states = fk.mover.start(_TRIAL_PARTICLES, rng)
-            if carried is not None and subject == 0:
-                states = rng.choice(carried.states, len(states), p=carried.weights)
-            population = Population(states, [rng])
-            population.run(choice, rule, ends[subject], ends[subject + 1], 1)
+    own = fk.guide.filter_variances() if hasattr(fk.guide, "filter_variances") else None
+
+    def run(k: int, subject: int, n: int, stop: int) -> tuple[Population, bool]:
+        """The particles before the row `stop`, and whether plain ones have found another mode."""
+        rng, first = stream(0, subject, k, 1), offsets[subject]
+        states = fk.mover.start(n, rng)
+        if carried is not None and subject == 0:
+            states = rng.choice(carried.states, n, p=carried.weights)
+        population, begin = Population(states, [rng]), fk.step_ends[first - 1] if first else 0
+        rows = population.run(choices[k], _RULE, begin, fk.step_ends[stop - 1], 1)
+        if own is None or choices[k].share < 1:
+            return population, False
+        return population, _far_wider(rows[:, -own.shape[1] :], own[first : first + len(rows)])
+
+    for subject in subjects:
+        stop = offsets[subject + 1]
+        early = min(offsets[subject] + _FIRST_ROWS, stop)
+        if own is not None and run(len(choices) - 1, subject, _AT_FIRST // len(subjects), early)[1]:
+            return choices[-1]
+        for k in range(len(choices)):
+            population, other_mode = run(k, subject, _TRIAL_PARTICLES, stop)
+            if other_mode:
+                return choices[-1]
             values[k] += population.log_mass if population.total > 0 else -math.inf
             variances[k] += population.variance().value
     if values.max() == -math.inf:
@@ -67,6 +94,15 @@ def after_trial(fk: FeynmanKac, carried: Carried | None = None) -> FeynmanKac:
     best = values.argmax()
     shortfalls = values[best] - values - 2 * np.sqrt(variances + variances[best])
     return choices[int(np.argmin(variances + np.maximum(shortfalls, 0) ** 2))]
+
+
+def _far_wider(variances: np.ndarray, others: np.ndarray) -> bool:
+    """Whether a coordinate's `variances` exceed the `others` as a second mode would make them."""
+    return any(
+        sliding_window_view((variances > times**2 * others) & (others > 0), rows, 0).all(-1).any()
+        for rows, times in _OTHER_MODE
+        if len(variances) >= rows
+    )
 
 
 def untwisted(fk: FeynmanKac, snapshot: Snapshot, row: int, log_mass: float) -> Snapshot:

@@ -14,14 +14,14 @@ _FEWEST_EFFECTIVE = 10
 _STILL_SEVERAL, _DILUTED = 2.5, 8.0
 #: A part of the variance this large, with so few degrees of freedom in all, rests on few families.
 _SWEEP, _FEWEST_DF = 0.25, 8.0
-#: Scores for lag: one that is enough, and one that is enough beside a sweep.
+#: Scores for lag: one that is enough, and one that needs a sweep or a guided run beside it.
 _CLEAR_LAG, _SOME_LAG = 3.4, 2.0
 #: If no part of the variance is larger than this, there are particles enough for any lag.
 _AMPLE = 0.04
 #: Above this standard error, a small fault in the variance moves the interval by much of its width.
 _LARGEST_ERROR = 4.0
 #: A guided run checks a finite chain with at most so many states, and ignores so small a miss.
-_MOST_STATES, _NEGLIGIBLE = 256, 0.05
+MOST_STATES, _NEGLIGIBLE = 256, 0.05
 
 
 def trouble(
@@ -55,7 +55,8 @@ def trouble(
         # A gap is cut into steps by its length, which gives the pulls of events a mean.
         usual = 0.0 if fk.weights.rate is None else result._pulls.mean(axis=0)
         lag = strongest_lag(result._pulls - usual)
-    if lag.score > (_SOME_LAG if sweep > max(_SWEEP, variance / 2) else _CLEAR_LAG):
+    clear = lag.score > (_SOME_LAG if sweep > max(_SWEEP, variance / 2) else _CLEAR_LAG)
+    if clear or (lag.score > _SOME_LAG and fk.guide is None and _shortfall(result, guided_run)):
         row = lag.row - (len(result._pulls) - len(result.times))
         place = f"near {fk.schedule.describe(row)}" if row >= 0 else "in an earlier piece"
         return (
@@ -83,10 +84,15 @@ def _missed(
     A state with less than one particle's weight adds next to nothing to the variance, however well
     it would explain the data.
     """
-    if not fk.discrete or fk.features > _MOST_STATES:
+    if not fk.discrete or fk.features > MOST_STATES:
         return None
     if fk.guide is not None or n * result._state_laws().min() >= 1:
         return 0.0
+    return _shortfall(result, guided_run)
+
+
+def _shortfall(result: ParticleResult, guided_run: Callable[[], Estimate]) -> float | None:
+    """How far a guided run lies above `result`: zero if its error allows that, None if it fails."""
     try:
         other = guided_run()
     except (InputError, LimitError):

@@ -29,6 +29,7 @@ def outcomes(name, seeds):
     "name",
     [
         SLOW,
+        "a mild shift in a long record",
         "a rare change of level",
         "a change that no particle makes",
         "bursts at a thousandth of their pace",
@@ -94,3 +95,19 @@ def test_compare_names_the_model_that_lags_and_removes_the_bias():
     misses = [table.log_likelihood["right"] - cases.truth("OU in noise") for table in tables]
     assert abs(np.mean(misses)) < 3 * np.std(misses) / np.sqrt(150)
     assert tables[0].running.iloc[-1].values == pytest.approx(tables[0].log_bayes_factor.values)
+
+
+@pytest.mark.parametrize("guided", [False, True])
+def test_a_change_that_no_particle_makes_is_seen_in_short_pieces(guided):
+    name, result = "a change that no particle makes", None
+    model, data = cases.CASES[name].model, cases.data(name)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        for rows in np.split(np.arange(len(data)), 50):
+            piece = mc.Series(data.values[rows], dt=1.0, times=data.times[rows])
+            result = mc.particle_filter(model, piece, n=1000, rng=0, guided=guided, after=result)
+    if guided:
+        assert not caught and result.log_likelihood == pytest.approx(cases.truth(name), abs=1e-8)
+    else:
+        assert f"by about {cases.truth(name) - result.log_likelihood:.2g} " in str(
+            caught[-1].message
+        )
