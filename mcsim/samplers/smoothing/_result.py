@@ -52,6 +52,7 @@ class SmootherResult(FilterResult):
     _filtered: ParticleResult
     _mover: Mover
     _draws: Draws
+    _missed: np.ndarray  # By row, the probability of the states that no path is in, if it is known.
     #: ``_variance(statistic, values)`` is that of `values`, which the statistic has on these paths.
     _variance: Callable[[Statistic, np.ndarray], np.ndarray]
 
@@ -61,6 +62,7 @@ class SmootherResult(FilterResult):
         filtered: ParticleResult,
         mover: Mover,
         draws: Draws,
+        missed: np.ndarray,
         variance: Callable[[Statistic, np.ndarray], np.ndarray],
     ) -> Self:
         """The result with the likelihood of a filter, and the laws of the paths drawn from it."""
@@ -69,9 +71,9 @@ class SmootherResult(FilterResult):
         if mover.labels is None:
             kept["_moments"] = tuple(_by_row(mover, f, draws.states) for f in (_mean, _sd))
         else:
-            kept["_laws"] = _shares(draws.states, len(mover.labels)) * (draws.ess > 0)[:, None]
+            kept["_laws"] = shares(draws.states, len(mover.labels)) * (draws.ess > 0)[:, None]
         kept |= {"_filtered": filtered, "_mover": mover, "_draws": draws, "_variance": variance}
-        result = cls(**kept, log_predictive=np.empty(0))
+        result = cls(**kept, _missed=missed, log_predictive=np.empty(0))
         del vars(result)["log_predictive"]  # A guided filter finds it only when it is asked for.
         return result
 
@@ -109,7 +111,7 @@ class SmootherResult(FilterResult):
     def probabilities_stderr(self) -> "xr.DataArray":
         """The Monte Carlo standard error of `probabilities`."""
         size = self._state_laws().shape[1]
-        errors = self._stderr(lambda states: _shares(states, size), 1.0)
+        errors = self._stderr(lambda states: shares(states, size), 1.0)
         return self.probabilities.copy(data=errors).rename("probability_stderr")
 
     def expectation(self, function: Callable[[Any], Any]) -> "xr.DataArray":
@@ -175,7 +177,7 @@ class SmootherResult(FilterResult):
         """The standard error of a mean. A value that no path has may lie a `unit` away."""
         errors = np.sqrt(self._variance(statistic, self._of_paths(statistic)))
         least = [unit * unseen_stderr(ess) if ess else np.inf for ess in self._draws.ess]
-        return np.maximum(errors.T, least).T
+        return np.maximum(np.hypot(errors.T, unit * self._missed), least).T
 
 
 def _values(mover: Mover, states: np.ndarray) -> np.ndarray:
@@ -205,7 +207,7 @@ def _mapped(function: Callable[[Any], Any], x: np.ndarray) -> np.ndarray:
     return values.reshape(*x.shape[:2], *values.shape[1:])
 
 
-def _shares(states: np.ndarray, size: int) -> np.ndarray:
+def shares(states: np.ndarray, size: int) -> np.ndarray:
     """The share of the paths in each of `size` states, by row."""
     counts = [np.bincount(row.astype(np.int64), minlength=size) for row in states[:, 0]]
     return np.array(counts) / states.shape[2]

@@ -1,6 +1,7 @@
 """The particle smoother, for every hidden model."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from itertools import pairwise
@@ -8,7 +9,8 @@ from itertools import pairwise
 import numpy as np
 
 from ..._checks import count
-from ..._errors import InputError, warn
+from ..._errors import InputError, LimitError, warn
+from ..._estimate import unseen_stderr
 from ..._limits import check_limit
 from ..._random import RandomSource, root_seed, stream
 from ..._threads import thread_map
@@ -21,9 +23,10 @@ from ..particles._feynman_kac import FeynmanKac
 from ..particles._filter import _Carry, _Job, _Subject, _warn_of_trouble, _with_checked_step
 from ..particles._guiding import with_filter_laws
 from ..particles._population import Measure, Population
+from ..particles._trouble import MOST_STATES
 from ._backward import Draws, Generations, through_densities, through_equal_states
 from ._history import History, particle_bytes, recorder
-from ._result import SmootherResult, Statistic
+from ._result import SmootherResult, Statistic, shares
 
 #: The history has room for this many times n particles a generation, and grows if that is too few.
 _ROOM = 1.25
@@ -32,6 +35,8 @@ _FEWEST_EFFECTIVE = 10
 #: More are asked of a finite chain whose particles left a state empty: where they barely found one
 #: change of state, they may have missed another.
 _FEWEST_BESIDE_GAPS = 30
+#: States that no path is in draw a warning if they have more than this probability in all.
+_NOTABLE = 0.05
 #: The standard errors come from so many runs, each with this share of the particles, or this many.
 _RUNS, _SHARE, _FEWEST_A_RUN = 24, 1 / 16, 200
 _NO_PATHS = ". That subject has no paths"
@@ -103,10 +108,12 @@ def particle_smoother(
     plain = _Job(**{each.name: getattr(job, each.name) for each in fields(_Job)})
     gaps = fk.discrete and fk.guide is None and not filtered._state_laws().all()
     fewest = min(_FEWEST_BESIDE_GAPS if gaps else _FEWEST_EFFECTIVE, n / 10)
-    if not _warn_of_few(sweeps, draws.ess, fewest) or filtered.impossible:
+    missed = _missed(fk, draws) if gaps else np.zeros(len(draws.ess))
+    warned = _warn_of_few(sweeps, draws.ess, fewest) or _warn_of_missed(fk, missed, draws.ess)
+    if not warned or filtered.impossible:
         _warn_of_trouble(filtered, fk, plain, _NO_PATHS if filtered.impossible else _SAME_PARTICLES)
     filtered = with_filter_laws(replace(filtered, _replay=plain.replay), fk)
-    return SmootherResult.of(filtered, fk.mover, draws, partial(_variance, job))
+    return SmootherResult.of(filtered, fk.mover, draws, missed, partial(_variance, job))
 
 
 def _step_density(fk: FeynmanKac) -> StepDensity | None:
@@ -223,6 +230,29 @@ def _variance(job: _SmoothingJob, statistic: Statistic, values: np.ndarray) -> n
             shift = np.mean(found, axis=0) - values[first:stop]
             variance[first:stop] = size / n * np.var(found, axis=0, ddof=1) + _SHARE * shift**2
     return variance
+
+
+def _missed(fk: FeynmanKac, draws: Draws) -> np.ndarray:
+    """By row, the probability that a finite chain's guide gives to the states with no path."""
+    with suppress(InputError, LimitError):
+        guide = fk.guided().guide if fk.features <= MOST_STATES else None
+        if guide and hasattr(guide, "smoothed"):
+            empty = (shares(draws.states, fk.features) == 0) & (draws.ess > 0)[:, None]
+            return np.where(empty, guide.smoothed(), 0.0).sum(axis=1)
+    return np.zeros(len(draws.ess))
+
+
+def _warn_of_missed(fk: FeynmanKac, missed: np.ndarray, ess: np.ndarray) -> bool:
+    """Warn if the paths lack more than their small number explains, and return whether they do."""
+    rows = [k for k in np.flatnonzero(missed > _NOTABLE) if missed[k] > 4 * unseen_stderr(ess[k])]
+    if rows:
+        row = int(max(rows, key=missed.__getitem__))
+        warn(
+            f"the paths miss a visit that the data favour: at {fk.schedule.describe(row)}, states "
+            f"that no path is in have a probability of {missed[row]:.2g}. Use more particles, or "
+            "guided=True"
+        )
+    return bool(rows)
 
 
 def _warn_of_few(sweeps: _Sweeps, ess: np.ndarray, fewest: float) -> bool:
