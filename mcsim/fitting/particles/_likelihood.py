@@ -11,7 +11,7 @@ from typing import Protocol, Self
 import numpy as np
 
 from ..._checks import count
-from ..._errors import InputError, McsimWarning
+from ..._errors import InputError, LimitError, McsimWarning
 from ..._limits import check_limit, current_limits
 from ...data._rows import Rows
 from ...models._markov_chain import MarkovChain
@@ -20,6 +20,7 @@ from ...samplers.movers._mover import Schedule
 from ...samplers.particles._feynman_kac import FeynmanKac
 from ...samplers.particles._filter import bare_log_likelihood, default_step
 from ...samplers.particles._guiding import after_trial
+from ...samplers.particles._trouble import MOST_STATES
 from ..diffusions._tables import changed
 from ..finite._space import chain_of
 from ..search._space import Params
@@ -102,7 +103,13 @@ class ParticleLikelihood:
         )
         check_limit("particles", most, "the filter")
         fewest = min(_FEWEST, most) if n is None else most
-        return cls(model, data, fewest, fewest, most, guided, max_step, max_step, {})
+        own = cls(model, data, fewest, fewest, most, guided, max_step, max_step, {})
+        states = getattr(chain_of(model), "states", None)
+        if guided is None and states is not None and len(states) <= MOST_STATES:
+            # Particles that all miss a rare jump agree, so their variance would never ask for this.
+            with suppress(InputError, LimitError), quietly():
+                return replace(own, guided=own._near.guide is not None)
+        return own
 
     def __call__(self, params: Params, seed: int) -> float:
         fk = self._plain(params)

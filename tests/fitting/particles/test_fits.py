@@ -61,3 +61,11 @@ def test_a_model_with_an_oracle_keeps_it_and_errors_point_to_particles():
         mc.fit(chain, DATA, n=100)
     with pytest.raises(mc.InputError, match="fixed names 'nose'"):
         mc.fit(MODEL, DATA, fixed="nose")
+
+
+def test_a_chain_whose_jump_no_plain_particle_makes_reaches_the_exact_maximum():
+    model = mc.WhiteNoise(mc.MarkovChain([[0, 1e-6], [0, 0]], initial=0), [0.0, 1.0], 1.0)
+    data = mc.Series(np.random.default_rng(0).normal(np.repeat([0, 1], 100)))
+    found = mc.fit(model, data, fixed="rates", method="particles", rng=0)
+    exact = mc.fit(model, data, fixed="rates")
+    assert found.log_likelihood == pytest.approx(exact.log_likelihood, abs=0.02)
