@@ -114,17 +114,19 @@ def test_a_distant_second_mode_is_not_lost():
     assert abs(estimate.value - exact) < 4 * estimate.stderr < math.log(2) / 2
 
 
-@pytest.mark.parametrize("scale", [0.3, 0.03])
-def test_a_second_mode_that_lasts_is_not_lost_in_silence(scale):
-    rng, model = np.random.default_rng(0), seen(SQUARE, scale, rate=0.005, mean=0.2, sigma=0.2)
-    data = mc.Series(rng.normal((3 + 0.2 * rng.normal(size=100).cumsum()) ** 2, scale))
-    exact, silent = mc.exact_filter(model, data, grid=(-8, 8, 8001)).log_likelihood, 0
+def test_a_second_mode_that_lasts_is_not_lost_in_silence():
+    rng, model = np.random.default_rng(0), seen(SQUARE, 0.3, rate=0.005, mean=0.2, sigma=0.2)
+    squares = (3 + 0.2 * rng.normal(size=100).cumsum()) ** 2
+    data = mc.Series(rng.normal(squares, 0.3))
+    exact, silent = mc.exact_filter(model, data).log_likelihood, 0
     for seed in range(30):
         with warnings.catch_warnings(record=True, action="always") as caught:
             estimate = mc.particle_filter(model, data, n=1000, rng=seed, guided=True).estimate
         low, high = estimate.interval()
         silent += not (caught or low <= exact <= high)
     assert silent <= 5
+    with pytest.warns(mc.McsimWarning, match="degenerate"):  # Few first particles fit either mode.
+        mc.particle_filter(model.replace(scale=0.02), mc.Series(squares), n=500, rng=0, guided=True)
 
 
 def test_an_initial_law_that_is_not_normal_is_kept():

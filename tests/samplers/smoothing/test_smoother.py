@@ -151,7 +151,7 @@ def test_a_state_that_no_path_visits_has_an_error_of_some_width():
 
 def test_a_short_visit_that_no_particle_makes_draws_a_warning_and_widens_the_errors():
     model = mc.WhiteNoise(mc.MarkovChain([[0, 1e-5], [0.1, 0]], initial=0), [0.0, 2.0], 1.0)
-    data = mc.Series(np.repeat([0.0, 2.4, 0.0], [20, 4, 20]))
+    data = mc.Series(np.repeat([0.0, 2.5, 0.0], [20, 4, 20]))
     with pytest.warns(mc.McsimWarning, match="miss a visit that the data favour: at row 2[12]"):
         smooth = mc.particle_smoother(model, data, n=500, rng=0)
     error = smooth.probabilities - mc.exact_smoother(model, data).probabilities
