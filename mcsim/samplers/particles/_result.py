@@ -35,8 +35,8 @@ class ParticleResult(FilterResult):
         >>> model = mc.MMPP(mc.MarkovChain([[0, 1], [1, 0]]), intensity=[1.0, 5.0])
         >>> data = mc.Events([0.9, 1.0, 1.1, 1.2], start=0.0, end=3.0)
         >>> result = mc.particle_filter(model, data, rng=0)
-        >>> print(f"{result.probabilities.sel(time=1.2, state=1).item():.1f}")
-        1.0
+        >>> print(f"{result.probabilities.sel(time=3.0, state=1).item():.1f}")
+        0.2
         >>> bool(result.probabilities_stderr.max() < 0.02)
         True
     """

@@ -1,6 +1,7 @@
 import math
 import pickle
 import tracemalloc
+import warnings
 from fractions import Fraction
 
 import numpy as np
@@ -80,8 +81,13 @@ def test_branching_keeps_the_error_level_where_weights_alone_do_not(long_record)
 
 @pytest.mark.parametrize("branching", ["residual", "stratified", "systematic"])
 def test_standard_errors_stay_honest_over_a_thousand_events(long_record, branching):
-    results = runs(MMPP, long_record, 40, n=400, branching=branching)
-    spread = np.std([result.log_likelihood for result in results], ddof=1)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        results = runs(MMPP, long_record, 40, n=400, branching=branching)
+    assert len(caught) <= 2  # One run in a hundred is low enough for the guided check to say so.
+    values = np.array([result.log_likelihood for result in results])
+    spread = values.std(ddof=1)
+    error = values.mean() + spread**2 / 2 - exact(MMPP, long_record).log_likelihood
+    assert abs(error) < 4 * np.sqrt((spread**2 + spread**4 / 2) / 40)
     assert all(1 / 1.5 < result.estimate.stderr / spread < 1.5 for result in results)
     misses = results[0].probabilities - exact(MMPP, long_record).probabilities
     assert 1 / 1.5 < rms(results[0].probabilities_stderr) / rms(misses.values) < 1.5

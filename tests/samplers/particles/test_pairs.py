@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -35,7 +36,6 @@ def repeated(data):
 
 
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.filterwarnings("ignore:the (weights are degenerate|log-likelihood has a standard)")
 def test_particles_agree_with_the_oracle_and_their_likelihood_is_unbiased(name):
     model, data = CASES[name]
     steps = {"max_step": 0.01} if "diffusion" in name else {}
@@ -44,7 +44,9 @@ def test_particles_agree_with_the_oracle_and_their_likelihood_is_unbiased(name):
     assert_near(result, truth.log_likelihood)
     assert (abs(result.mean - truth.mean) <= 4.5 * result.mean_stderr + 1e-9).all()
 
-    few = mc.particle_filter(model, repeated(data), n=16, rng=1, **steps)
+    # So few particles, on the same rows over and over, rightly draw warnings.
+    with warnings.catch_warnings(action="ignore", category=mc.McsimWarning):
+        few = mc.particle_filter(model, repeated(data), n=16, rng=1, **steps)
     ratios = np.exp(few.log_predictive.reshape(COPIES, -1).sum(axis=1) - truth.log_likelihood)
     assert abs(ratios.mean() - 1) < 4 * ratios.std() / math.sqrt(COPIES) < 0.25
 
