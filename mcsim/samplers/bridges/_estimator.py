@@ -38,6 +38,16 @@ def meet(
     return until_joined(attempt, plan.bridge, plan.settings, n, address)[0]
 
 
+def _is_marginal(meeting: Meeting, settings: Settings) -> bool:
+    """Whether a first attempt with uneven weights passed so narrowly that it is drawn again.
+
+    Such a run has often passed because it drew none of the largest weights, so it is too low.
+    """
+    is_default = settings.guided and (settings.bandwidth, settings.kernel) == (None, None)
+    may_grow = settings.grow and is_default and settings.join != "kernel"
+    return may_grow and meeting.joined < min(3 * meeting.wanted, meeting.n / 16)
+
+
 def until_joined(
     attempt: Callable[[int, tuple[int, ...]], tuple[Meeting, T]],
     bridge: Bridge | JumpGap,
@@ -51,7 +61,9 @@ def until_joined(
     for number in range(_ATTEMPTS if settings.grow else 1):
         check_limit("paths", n * 4**number, "a bridge")
         meeting, rest = attempt(n * 4**number, (*address, bridge.index, number))
-        if meeting.joined >= meeting.wanted:
+        if meeting.joined >= meeting.wanted and not (
+            number == 0 and _is_marginal(meeting, settings)
+        ):
             return meeting, rest
     advice = ["more paths"] + ["grow=True"] * (not settings.grow)
     advice += ["guided=True"] if not settings.guided else ["checking that the chain can get there"]

@@ -241,3 +241,12 @@ def test_a_sample_holds_the_paths_of_the_default_estimate(name):
     mean = bridges.mean(case.f(bridges.paths[:, :-1].T, None, None).sum(axis=0))
     estimate = mc.bridge_expectation(case.chain, case.f, rng=13, **case.bridge)
     assert (mean.value, mean.stderr) == pytest.approx((estimate.value, estimate.stderr))
+
+
+def test_a_first_run_that_passes_narrowly_is_not_kept():
+    """Kept, such runs are too low by half a standard error."""
+    case, truth = cases.CASES["Laplace, to 35"], cases.truth("Laplace, to 35")[0]
+    runs = [mc.transition_density(case.chain, rng=k, log=True, **case.bridge) for k in range(40)]
+    assert all(run.n > 10_000 or run.ess >= 600 for run in runs)
+    errors = np.array([run.value - truth for run in runs])
+    assert abs(errors.mean()) < 3 * errors.std(ddof=1) / math.sqrt(40)
