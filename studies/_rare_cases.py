@@ -73,6 +73,8 @@ PARTS = mc.JumpProcess(
 )
 #: A queue that may also get a whole batch at once, which is the likelier way to fill it.
 BATCHES = mc.JumpProcess([1, -1, 20], lambda t, y, p: (1.0, 2.0 * (y > 0), 1e-7))
+#: A walk that is pulled to zero. Small steps hold 2.5% of its chance to go far, a leap the rest.
+LEAPING = mc.JumpProcess([1, -1, 20], lambda t, y, p: (3.0 + max(-y, 0), 3.0 + max(y, 0), 1e-7))
 #: Eight independent populations, whose total is Poisson: far too many states for the oracle.
 POPULATIONS = mc.JumpProcess(
     np.vstack([np.eye(8, dtype=int), -np.eye(8, dtype=int)]),
@@ -116,6 +118,7 @@ OTHERS = {
         QUEUE.replace(initial={0: 1 - 1e-6, 20: 1e-6}), size, 25, 20.0
     ),
     "queue with batches": Case(BATCHES, size, 25, 20.0),
+    "walk with a rare leap": Case(LEAPING, lambda y, p: abs(y), 16, 2.0),
     "seasonal queue": Case(SEASONAL, size, 25, 20.0),
     "Poisson": Case(
         QUEUE.replace(arrival=10.0, service=0.0), size, 50, 1.0, known=stats.poisson.sf(49, 10)

@@ -115,7 +115,10 @@ ZOO = {
         name: path_row(case, name in paths.POOR)
         for name, case in (paths.ORDINARY | paths.POOR).items()
     },
-    "rare events": {name: rare_row(name) for name in ["queue", "epidemic", "reliable parts"]},
+    "rare events": {
+        name: rare_row(name)
+        for name in ["queue", "epidemic", "reliable parts", "walk with a rare leap"]
+    },
     "filters": {
         name: filter_row(name)
         for name in [

@@ -61,7 +61,7 @@ class Fit:
     _dims: Mapping[str, Sequence[str]] = field(kw_only=True)
     _labels: Mapping[str, Sequence[Hashable]] = field(kw_only=True, default_factory=dict)
     _loadings: Params | None = field(kw_only=True, default=None)
-    _space: Space = field(kw_only=True)
+    _space: Space = field(kw_only=True, default=None)  # type: ignore[assignment]
     # The call that made this fit, which a profile repeats.
     _fitter: Callable[..., "Fit"] = field(kw_only=True, default=None)  # type: ignore[assignment]
     _data: Any = field(kw_only=True, default=None)

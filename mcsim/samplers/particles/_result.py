@@ -1,7 +1,7 @@
 """What `particle_filter` returns."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -45,8 +45,9 @@ class ParticleResult(FilterResult):
     extinction_time: float | None
     _population: np.ndarray
     _ess: np.ndarray
-    _pulls: np.ndarray  # As in a summary, after the last ones of any earlier pieces.
-    _sweep: float  # The largest part of the variance between two regroupings.
+    #: As in a summary, after the last ones of any earlier pieces.
+    _pulls: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
+    _sweep: float = 0.0  # The largest part of the variance between two regroupings.
     #: ``_replay(measure)`` gives an array of ``measure(snapshot)`` by row, zero after extinction.
     _replay: Callable[[Measure], np.ndarray]
 
